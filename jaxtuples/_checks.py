@@ -1,0 +1,90 @@
+"""Checks on shapes and settings, made while tracing."""
+
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is a tracer, whose value cannot be read."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def whole_number(name: str, value: Any, *, least: int = 1) -> int:
+    """`value` as a Python integer of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def probability(name: str, value: Any) -> None:
+    """Refuse a known value outside the open unit interval."""
+    if not is_traced(value) and not np.all((np.asarray(value) > 0) & (np.asarray(value) < 1)):
+        raise ValueError(f"{name} must lie strictly between 0 and 1, not {value!r}.")
+
+
+def one_of(name: str, value: Any, choices: Collection[Any]) -> None:
+    """Refuse a setting that is not among `choices`."""
+    if value not in tuple(choices):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def floating(values: Any) -> Float[Array, "..."]:
+    """`values` in their own floating type, or in the default one if they have none."""
+    values = jnp.asarray(values)
+    return values if jnp.issubdtype(values.dtype, jnp.floating) else values.astype(float)
+
+
+def finite(name: str, values: Any) -> None:
+    """Refuse known values that hold NaN or infinity."""
+    if not is_traced(values) and (bad := np.argwhere(~np.isfinite(np.atleast_1d(values)))).size:
+        raise ValueError(
+            f"{name} must be finite, but {len(bad)} values are NaN or infinite, the first in row "
+            f"{bad[0, 0]}. Fill them in or remove those rows."
+        )
+
+
+def covariate_matrix(covariates: Any) -> Float[Array, "units covariates"]:
+    """Finite covariates with a row for each unit; a vector is one covariate."""
+    matrix = floating(covariates)
+    if matrix.ndim not in (1, 2) or 0 in matrix.shape:
+        raise ValueError(
+            "Covariates must have shape (units,) or (units, covariates) and not be empty, but "
+            f"have shape {matrix.shape}. Use jax.vmap for a batch of samples."
+        )
+    finite("Covariates", matrix)
+    return matrix.reshape(len(matrix), -1)
+
+
+def one_per_unit(name: str, values: Any, units: int) -> None:
+    """Refuse anything but a vector of length `units`."""
+    if np.shape(values) != (units,):
+        raise ValueError(
+            f"{name} must have shape ({units},), one value for each unit, not {np.shape(values)}."
+        )
+
+
+def block_count(units: int, size: int) -> int:
+    """How many blocks of `size` the units fill, with none left over."""
+    blocks, leftover = divmod(units, size)
+    if leftover or not blocks:
+        below = f"{units - leftover} or " if blocks else ""
+        raise ValueError(
+            f"{units} units cannot be divided into groups of {size}. "
+            f"Use {below}{units - leftover + size} units."
+        )
+    return blocks
+
+
+def scalar(name: str, value: Any) -> Float[Array, ""]:
+    """One finite number as a strongly typed array, so that 0 and 0.2 share a compilation."""
+    number = floating(value)
+    if number.ndim:
+        raise ValueError(f"{name} must be one number, not shape {number.shape}. Use jax.vmap.")
+    finite(name, number)
+    return number.astype(number.dtype)

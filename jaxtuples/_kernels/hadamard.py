@@ -1,0 +1,35 @@
+"""The Walsh-Hadamard transform."""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+_BITS_PER_PASS = 6
+
+
+def walsh_hadamard(values: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
+    """Entry `e` is the sum over `d` of `values[d]`, negated once for each bit of `e` not in `d`.
+
+    Several butterfly stages are taken at once as a small dense product: that costs more
+    arithmetic than single stages, and far fewer trips through memory.
+    """
+    bits = values.shape[-1].bit_length() - 1
+    passes = -(-bits // _BITS_PER_PASS)
+    result = values.reshape(-1, values.shape[-1])
+    for done in range(passes):
+        signs = _sign_matrix((bits + done) // passes).astype(values.dtype)
+        # Transform the leading bits and move them last; all passes together restore the order.
+        result = jnp.einsum(
+            "bdr,ed->bre",
+            result.reshape(len(result), len(signs), -1),
+            signs,
+            precision=lax.Precision.HIGHEST,
+        )
+    return result.reshape(values.shape)
+
+
+def _sign_matrix(bits: int) -> Float[np.ndarray, "n n"]:
+    return functools.reduce(np.kron, [np.array([[1.0, 1.0], [-1.0, 1.0]])] * bits)

@@ -1,0 +1,54 @@
+"""Products, scaling and least squares that tolerate constant and collinear columns."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+
+def matmul(left: Float[ArrayLike, "..."], right: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    """A product in full precision; accelerators would otherwise use TF32 or bfloat16."""
+    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def safe_divide(top: Float[ArrayLike, "..."], bottom: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`top / bottom`, and 0 with a finite gradient where `bottom` is 0."""
+    return jnp.where(bottom == 0, 0, top / jnp.where(bottom == 0, 1, bottom))
+
+
+def safe_sqrt(values: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The square root, with a gradient of 0 at 0."""
+    return jnp.where(values <= 0, 0, jnp.sqrt(jnp.where(values <= 0, 1, values)))
+
+
+def centre(columns: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
+    """Columns less their means. A constant column gives exact zeros."""
+    shifted = columns - columns[0]
+    return shifted - shifted.mean(0)
+
+
+def standardize(columns: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
+    """Columns with mean 0 and variance 1 (divisor n); constant columns become 0."""
+    centred = centre(columns)
+    # Scale before squaring, so that neither tiny nor huge columns leave the float range.
+    centred = safe_divide(centred, lax.stop_gradient(jnp.abs(centred).max(0)))
+    return safe_divide(centred, safe_sqrt(jnp.mean(centred**2, 0)))
+
+
+def rank_tolerance(values: Float[Array, "..."]) -> float:
+    """The share of the largest singular value below which a direction is rounding error."""
+    return float(jnp.finfo(values.dtype).eps) ** 0.6
+
+
+def whiten(columns: Float[Array, "n p"]) -> tuple[Float[Array, "n q"], Bool[Array, " q"]]:
+    """Uncorrelated columns of variance 1 with the same span, and which of them are not null.
+
+    Euclidean distance between the new rows is Mahalanobis distance between the old.
+    """
+    scaled = standardize(columns)
+    if scaled.shape[1] == 1:
+        return scaled, jnp.any(scaled != 0, 0)
+    _, spread, axes = jnp.linalg.svd(scaled, full_matrices=False)
+    kept = spread > rank_tolerance(scaled) * spread[0]
+    # Projecting, rather than taking the left vectors, keeps equal rows equal.
+    scale = safe_divide(len(scaled) ** 0.5, jnp.where(kept, spread, 0))
+    return matmul(scaled, axes.T * scale), kept

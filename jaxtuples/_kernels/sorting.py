@@ -1,0 +1,105 @@
+"""An exact, stable argsort that is fast under `vmap` on a CPU.
+
+XLA's CPU sort calls a comparator for each comparison, and is slowest with two operands. So a
+coarse copy of each value is packed with its index into one 32-bit word, the words go through a
+sorting network with one replication in each SIMD lane, and the few values that the coarse copy
+could not tell apart are then put right.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Bool, Int, Real, UInt32
+
+from jaxtuples._kernels.indexing import take
+
+_LANES = 64  # With fewer, LLVM unrolls the loop over lanes instead of vectorising it.
+_FEWEST_ROWS = 16  # Below this, the empty lanes cost more than the network saves.
+_LONGEST_ROW = 2**14  # Beyond this, the index leaves too few bits for the value.
+_REPAIR_PASSES = 24
+
+
+def argsort(values: Real[Array, " n"]) -> Int[Array, " n"]:
+    """The same result as `jnp.argsort(values, stable=True)`, as int32."""
+    rows = lax.stop_gradient(values)[None]
+    if not 2 <= len(values) <= _LONGEST_ROW:
+        return native_argsort(rows)[0]
+    return lax.platform_dependent(rows, cpu=packed_argsort, default=native_argsort)[0]
+
+
+def native_argsort(rows: Real[Array, "rows n"]) -> Int[Array, "rows n"]:
+    """XLA's own sort, which accelerators do well."""
+    return jnp.argsort(rows, axis=-1, stable=True, dtype=jnp.int32)
+
+
+@custom_vmap
+def packed_argsort(rows: Real[Array, "rows n"]) -> Int[Array, "rows n"]:
+    """The CPU route. Every level of `vmap` is folded into the rows."""
+    count, length = rows.shape
+    if count < _FEWEST_ROWS:
+        return _repair(rows, lax.sort(_pack(rows), is_stable=False))
+    groups = jnp.pad(rows, ((0, -count % _LANES), (0, 0))).reshape(-1, _LANES, length)
+    order = lax.map(lambda group: _repair(group, _bitonic_sort(_pack(group).T).T), groups)
+    return order.reshape(-1, length)[:count]
+
+
+@packed_argsort.def_vmap
+def _fold_batch(_size: int, _batched: list[bool], rows: Array) -> tuple[Array, bool]:
+    return packed_argsort(rows.reshape(-1, rows.shape[-1])).reshape(rows.shape), True
+
+
+def _index_bits(length: int) -> int:
+    return max((length - 1).bit_length(), 9)  # float32 resolves only 23 bits of the value.
+
+
+def _pack(rows: Real[Array, "rows n"]) -> UInt32[Array, "rows n"]:
+    bits = _index_bits(rows.shape[1])
+    top = 2.0 ** (32 - bits) - 1
+    rows = rows.astype(jnp.promote_types(rows.dtype, jnp.float32))
+    low, high = rows.min(1, keepdims=True), rows.max(1, keepdims=True)
+    level = (rows - low) * (top / jnp.where(high > low, high - low, 1))
+    level = jnp.clip(level, 0, top).astype(jnp.int32).astype(jnp.uint32)
+    return level << bits | lax.broadcasted_iota(jnp.uint32, rows.shape, 1)
+
+
+def _bitonic_sort(words: UInt32[Array, "n lanes"]) -> UInt32[Array, "n lanes"]:
+    """Sort each column. A row whose partner lies past the end stays, so nothing is padded."""
+    length = len(words)
+    position = jnp.arange(length, dtype=jnp.int32)
+    masks = []
+    for level in range((length - 1).bit_length()):
+        masks += [2 ** (level + 1) - 1, *(2**step for step in reversed(range(level)))]
+
+    def exchange(words: Array, mask: Array) -> tuple[Array, None]:
+        partner = jnp.where(position ^ mask < length, position ^ mask, position)
+        other = take(words, partner)
+        is_lower = (position < partner)[:, None]
+        return jnp.where(is_lower, jnp.minimum(words, other), jnp.maximum(words, other)), None
+
+    return lax.scan(exchange, words, np.array(masks, np.int32))[0]
+
+
+def _repair(rows: Real[Array, "rows n"], words: UInt32[Array, "rows n"]) -> Int[Array, "rows n"]:
+    """Finish a nearly sorted order by swapping neighbours, or give up and sort natively."""
+
+    def descents(order: Array) -> Bool[Array, "rows n-1"]:
+        values = jax.vmap(take)(rows, order)
+        return ~(values[:, :-1] <= values[:, 1:])  # NaN counts as out of order.
+
+    def swap(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        order, descent, passes = state
+        descent = jnp.pad(descent, ((0, 0), (2, 1)))
+        leads_run = descent[:, 1:] & ~descent[:, :-1]  # These swaps cannot overlap.
+        step = leads_run[:, 1:].astype(jnp.int32) - leads_run[:, :-1]
+        order = jax.vmap(take)(order, lax.broadcasted_iota(jnp.int32, order.shape, 1) + step)
+        return order, descents(order), passes + 1
+
+    order = (words & (2 ** _index_bits(rows.shape[1]) - 1)).astype(jnp.int32)
+    order, descent, _ = lax.while_loop(
+        lambda state: state[1].any() & (state[2] < _REPAIR_PASSES),
+        swap,
+        (order, descents(order), jnp.int32(0)),
+    )
+    return lax.cond(descent.any(), lambda: native_argsort(rows), lambda: order)

@@ -1,0 +1,58 @@
+"""Failures that depend on values, which compiled code returns instead of raising."""
+
+import enum
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Int
+
+
+class Status(enum.IntEnum):
+    """Why a result cannot be used. `Status(int(result.status)).message` gives the remedy."""
+
+    OK = 0
+    NOT_FINITE = 1
+    EMPTY_ARM = 2
+    NO_ACCEPTABLE_ASSIGNMENT = 3
+    NOT_A_DIFFERENCE = 4
+    SINGULAR = 5
+
+    @property
+    def message(self) -> str:
+        """The cause and what to do about it."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "No failure.",
+    Status.NOT_FINITE: (
+        "The data or the result hold NaN or infinity. Give missing outcomes a weight of 0, "
+        "fill in missing covariates, and rescale values that overflow."
+    ),
+    Status.EMPTY_ARM: (
+        "An arm has no unit, overall or in one of the strata. Use more units or fewer strata."
+    ),
+    Status.NO_ACCEPTABLE_ASSIGNMENT: (
+        "Rerandomization found no acceptable assignment. Raise max_tries or acceptance."
+    ),
+    Status.NOT_A_DIFFERENCE: (
+        "Block fixed effects absorb the level of the outcome, so the weights of each contrast "
+        "must sum to zero. Change the contrast or the variance."
+    ),
+    Status.SINGULAR: (
+        "The hypothesis or the covariance of its estimates is rank deficient. Drop the "
+        "restrictions that follow from the others, or use more blocks."
+    ),
+}
+
+
+def flag(failed: Bool[ArrayLike, ""], status: Status) -> Int[Array, ""]:
+    """`status` where `failed` holds, and OK otherwise."""
+    return jnp.where(failed, jnp.int32(status), jnp.int32(Status.OK))
+
+
+def first_failure(*statuses: Int[ArrayLike, ""]) -> Int[Array, ""]:
+    """The earliest status that is not OK, so that a cause hides its consequences."""
+    result = jnp.int32(Status.OK)
+    for status in reversed(statuses):
+        result = jnp.where(status != Status.OK, jnp.asarray(status, jnp.int32), result)
+    return result

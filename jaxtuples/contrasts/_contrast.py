@@ -1,0 +1,139 @@
+"""What a contrast is, and those that are held as a matrix."""
+
+import abc
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxtuples._checks import finite, floating, whole_number
+from jaxtuples._kernels.linear import matmul
+
+
+class Contrast(eqx.Module):
+    """A linear map from arm means to named effects: the paper's matrix `nu`.
+
+    It is applied rather than multiplied, so that a large factorial needs no matrix.
+    """
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, int]:
+        """(contrasts, arms)."""
+
+    @property
+    @abc.abstractmethod
+    def names(self) -> Sequence[str]:
+        """One name for each contrast."""
+
+    @property
+    @abc.abstractmethod
+    def matrix(self) -> Float[Array, "contrasts arms"]:
+        """The weights, written out."""
+
+    def __call__(self, values: Float[Array, "*batch arms"]) -> Float[Array, "*batch contrasts"]:
+        """`nu . values`."""
+        return matmul(values, self.matrix.astype(values.dtype).T)
+
+    def squared(self, values: Float[Array, " arms"]) -> Float[Array, " contrasts"]:
+        """`nu**2 . values`."""
+        return matmul(self.matrix.astype(values.dtype) ** 2, values)
+
+    def sandwich(self, diagonal: Float[Array, " arms"]) -> Float[Array, "contrasts contrasts"]:
+        """`nu diag(diagonal) nu'`."""
+        return self(self.matrix.astype(diagonal.dtype) * diagonal)
+
+    def totals(self) -> Float[Array, " contrasts"]:
+        """The sum of each contrast's weights: exactly 0 for a difference, despite rounding."""
+        weights = self.matrix
+        total = weights.sum(1)
+        rounding = 2 * jnp.finfo(weights.dtype).eps * jnp.abs(weights).sum(1)
+        return jnp.where(jnp.abs(total) <= rounding, 0, total)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.matrix, dtype=dtype)
+
+
+ContrastLike = Contrast | Float[ArrayLike, "contrasts arms"] | Sequence[Any]
+
+
+class _Matrix(Contrast):
+    weights: Float[Array, "contrasts arms"]
+    labels: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.weights.shape[-2], self.weights.shape[-1]
+
+    @property
+    def names(self) -> Sequence[str]:
+        return self.labels
+
+    @property
+    def matrix(self) -> Float[Array, "contrasts arms"]:
+        return self.weights
+
+
+def matrix(weights: ContrastLike, *, names: Sequence[str] | None = None) -> Contrast:
+    """Any contrasts, one in each row of `weights`; a vector is a single contrast."""
+    weights = jnp.atleast_2d(weights.matrix if isinstance(weights, Contrast) else floating(weights))
+    if weights.ndim != 2 or 0 in weights.shape:
+        raise ValueError(f"A contrast must have shape (contrasts, arms), not {weights.shape}.")
+    finite("Contrast weights", weights)
+    if names is None:
+        names = [f"contrast_{row + 1}" for row in range(len(weights))]
+    if isinstance(names, str) or len(names) != len(weights):
+        raise ValueError(f"Give a list of {len(weights)} names, one for each row, not {names!r}.")
+    return _Matrix(weights, tuple(names))
+
+
+def as_contrast(contrast: ContrastLike, arms: int) -> Contrast:
+    """`contrast` as a `Contrast`, checked against the number of arms."""
+    contrast = contrast if isinstance(contrast, Contrast) else matrix(contrast)
+    if contrast.shape[1] != arms:
+        raise ValueError(
+            f"The contrast has weights for {contrast.shape[1]} arms, but the design has {arms}. "
+            f"Give it shape (contrasts, {arms})."
+        )
+    return contrast
+
+
+def stack(*contrasts: Contrast) -> Contrast:
+    """Several contrasts of the same arms as one."""
+    if len(widths := {contrast.shape[1] for contrast in contrasts}) != 1:
+        raise ValueError(f"Stacked contrasts need one number of arms, not {sorted(widths)}.")
+    return matrix(
+        jnp.concatenate([contrast.matrix for contrast in contrasts]),
+        names=[name for contrast in contrasts for name in contrast.names],
+    )
+
+
+def against_control(arms: int | Sequence[str], *, control: int = 0) -> Contrast:
+    """Each other arm less the arm at index `control`. `arms` is a count or the arms' names."""
+    labels = _arm_labels(arms)
+    if control not in range(len(labels)):
+        raise ValueError(f"control must be an arm index, 0 to {len(labels) - 1}, not {control!r}.")
+    return _differences(labels, [(control, arm) for arm in range(len(labels)) if arm != control])
+
+
+def all_pairs(arms: int | Sequence[str]) -> Contrast:
+    """Each arm less each earlier arm. `arms` is a count or the arms' names."""
+    labels = _arm_labels(arms)
+    return _differences(labels, list(itertools.combinations(range(len(labels)), 2)))
+
+
+def _arm_labels(arms: int | Sequence[str]) -> list[str]:
+    if isinstance(arms, Sequence):
+        whole_number("The number of arms", len(arms), least=2)
+        return [str(arm) for arm in arms]
+    return [f"arm_{arm}" for arm in range(whole_number("arms", arms, least=2))]
+
+
+def _differences(labels: list[str], pairs: list[tuple[int, int]]) -> Contrast:
+    weights = np.zeros((len(pairs), len(labels)))
+    weights[np.arange(len(pairs))[:, None], pairs] = [-1, 1]
+    return matrix(weights, names=[f"{labels[high]} - {labels[low]}" for low, high in pairs])

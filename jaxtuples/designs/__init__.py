@@ -1,0 +1,19 @@
+"""Designs: a key and covariates give an `Assignment`."""
+
+from jaxtuples.designs._assignment import Assignment
+from jaxtuples.designs._design import Design
+from jaxtuples.designs._matched import FactorPairs, MatchedTuples
+from jaxtuples.designs._rerandomized import Rerandomized
+from jaxtuples.designs._simple import Bernoulli, Complete
+from jaxtuples.designs._stratified import Stratified
+
+__all__ = [
+    "Assignment",
+    "Bernoulli",
+    "Complete",
+    "Design",
+    "FactorPairs",
+    "MatchedTuples",
+    "Rerandomized",
+    "Stratified",
+]

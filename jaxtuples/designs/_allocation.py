@@ -1,0 +1,67 @@
+"""How many units of each arm a block holds."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxtuples._checks import whole_number
+from jaxtuples._kernels.indexing import take
+
+Arms = int | Sequence[int]
+
+
+@dataclasses.dataclass(frozen=True)
+class Allocation:
+    """A block's slots, in arm order: counts (2, 1, 1) give the slots (0, 0, 1, 2).
+
+    Equal counts are held as one integer, so that a million arms cost nothing to hash.
+    """
+
+    arms: int
+    counts: int | tuple[int, ...]
+
+    @classmethod
+    def of(cls, arms: "Arms | Allocation", replicates: int = 1) -> "Allocation":
+        """From a number of arms or a count for each, times `replicates`."""
+        if isinstance(arms, Allocation):
+            return arms
+        replicates = whole_number("replicates", replicates)
+        if not isinstance(arms, Sequence | np.ndarray):
+            return cls(whole_number("arms", arms, least=2), replicates)
+        counts = tuple(whole_number("Each arm's count", count) * replicates for count in arms)
+        number = whole_number("The number of arms", len(counts), least=2)
+        return cls(number, counts[0] if len(set(counts)) == 1 else counts)
+
+    @property
+    def size(self) -> int:
+        """Units in a block."""
+        return self.arms * self.counts if isinstance(self.counts, int) else sum(self.counts)
+
+    @property
+    def per_arm(self) -> Int[np.ndarray, "#arms"]:
+        """The counts, as one entry that broadcasts where they are equal."""
+        return np.atleast_1d(np.asarray(self.counts, np.int32))
+
+    def arm_of(self, position: Int[Array, "*shape"]) -> Int[Array, "*shape"]:
+        """The arm at each position in a run of blocks."""
+        slot = jax.lax.rem(position, jnp.asarray(self.size, position.dtype))
+        if isinstance(self.counts, int):
+            return jax.lax.div(slot, jnp.asarray(self.counts, position.dtype))
+        return take(np.repeat(np.arange(self.arms, dtype=np.int32), self.counts), slot)
+
+    def average(self, slots: Float[Array, "*batch size"]) -> Float[Array, "*batch arms"]:
+        """The mean over each arm's slots."""
+        if isinstance(self.counts, int):
+            return slots.reshape(*slots.shape[:-1], self.arms, self.counts).mean(-1)
+        totals = jnp.zeros_like(slots, shape=(*slots.shape[:-1], self.arms))
+        totals = totals.at[..., self.arm_of(jnp.arange(self.size))].add(slots)
+        return totals / self.per_arm
+
+    def repeat(self, values: Float[Array, "*batch arms"]) -> Float[Array, "*batch size"]:
+        """Each arm's value in each of its slots."""
+        counts = self.counts if isinstance(self.counts, int) else self.per_arm
+        return jnp.repeat(values, counts, axis=-1)

@@ -1,0 +1,147 @@
+"""Tiered rerandomization (Branson, Dasgupta and Rubin, 2016)."""
+
+import functools
+from collections.abc import Sequence
+from typing import Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from scipy import special
+
+from jaxtuples._checks import block_count, covariate_matrix, one_of, probability, whole_number
+from jaxtuples._kernels.batching import sequential_on_cpu
+from jaxtuples._kernels.indexing import place, take
+from jaxtuples._kernels.linear import matmul, standardize, whiten
+from jaxtuples._kernels.shuffling import permutations
+from jaxtuples._status import Status, first_failure, flag
+from jaxtuples.contrasts import against_control, effect, stack
+from jaxtuples.contrasts._contrast import Contrast, ContrastLike, as_contrast
+from jaxtuples.designs._allocation import Allocation, Arms
+from jaxtuples.designs._assignment import Assignment
+from jaxtuples.designs._design import AllocatedDesign
+
+_FEWEST_UNITS_TO_ROTATE = 200
+_ROTATED_DRAWS = 8
+_INDEPENDENT_DRAWS = 64
+
+
+class Rerandomized(AllocatedDesign):
+    """Complete randomization, redrawn until the covariates are balanced.
+
+    Every contrast in a tier of `L` must have its imbalance below the `acceptance**(1/L)` quantile
+    of a chi-squared. By default the tiers are main effects and two-factor interactions where
+    there are 2**K arms, and otherwise each arm against arm 0. The `"standardized"` metric ignores
+    correlations between covariates. After `max_tries` candidates the status reports a failure.
+
+    From 200 units on, each draw is also tried in every rotation against shuffled units, which one
+    FFT evaluates. Each candidate is uniform, and two are correlated only as much as two random
+    assignments are. `rotate=False` makes them strictly independent, at some 30 times the cost.
+    """
+
+    weights: Float[Array, "contrasts arms"]
+    levels: tuple[float, ...] = eqx.field(static=True)
+    metric: str = eqx.field(static=True)
+    max_tries: int = eqx.field(static=True)
+    rotate: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        arms: Arms,
+        *,
+        tiers: Sequence[ContrastLike] | None = None,
+        acceptance: float | Sequence[float] = 0.01,
+        metric: Literal["mahalanobis", "standardized"] = "mahalanobis",
+        max_tries: int = 1_000_000,
+        rotate: bool = True,
+    ):
+        self.allocation = Allocation.of(arms)
+        tiers = _default_tiers(self.arms) if tiers is None else tiers
+        matrices = [as_contrast(tier, self.arms).matrix for tier in tiers]
+        probability("acceptance", acceptance)
+        if not matrices or np.shape(acceptance) not in ((), (len(matrices),)):
+            raise ValueError("Give at least one tier, and one acceptance rate or one for each.")
+        sizes = np.array([len(matrix) for matrix in matrices])
+        one_of("metric", metric, ("mahalanobis", "standardized"))
+        self.weights = jnp.concatenate(matrices)
+        self.levels = tuple(np.repeat(np.power(acceptance, 1 / sizes), sizes).tolist())
+        self.max_tries = whole_number("max_tries", max_tries)
+        self.metric, self.rotate = metric, rotate
+
+    def __call__(self, key: PRNGKeyArray, covariates: Float[ArrayLike, "units ..."]) -> Assignment:
+        x = lax.stop_gradient(covariate_matrix(covariates))
+        units = len(x)
+        arm_sizes = self.allocation.per_arm * block_count(units, self.allocation.size)
+        if self.metric == "mahalanobis":
+            scores, varies = whiten(x)
+        else:
+            scores = standardize(x)
+            varies = jnp.any(scores != 0, 0)
+        # Scale so that each covariate's imbalance has variance 1 over assignments.
+        weights = self.weights.astype(x.dtype) / arm_sizes
+        weights /= jnp.sqrt((weights**2 * arm_sizes).sum(1, keepdims=True) * units / (units - 1))
+        ranks = np.maximum(np.arange(x.shape[1] + 1), 1)[:, None]
+        limits = jnp.asarray(special.chdtri(ranks, 1 - np.array(self.levels)), x.dtype)
+        search = functools.partial(
+            _search,
+            allocation=self.allocation,
+            max_tries=self.max_tries,
+            rotate=self.rotate and units >= _FEWEST_UNITS_TO_ROTATE,
+        )
+        arm, found = sequential_on_cpu(search, key, scores, weights, limits[varies.sum()])
+        status = first_failure(
+            flag(~jnp.isfinite(x).all(), Status.NOT_FINITE),
+            flag(~found, Status.NO_ACCEPTABLE_ASSIGNMENT),
+        )
+        return Assignment(arm, arms=self.allocation, status=status)
+
+
+def _default_tiers(arms: int) -> list[Contrast]:
+    factors = arms.bit_length() - 1
+    if arms != 2**factors:
+        return [against_control(arms)]
+    numbers = range(1, factors + 1)
+    mains = [effect(factors, k) for k in numbers]
+    interactions = [effect(factors, j, k) for k in numbers for j in range(1, k)]
+    return [stack(*tier) for tier in (mains, interactions) if tier]
+
+
+def _search(
+    key: PRNGKeyArray,
+    scores: Float[Array, "units p"],
+    weights: Float[Array, "contrasts arms"],
+    limits: Float[Array, " contrasts"],
+    *,
+    allocation: Allocation,
+    max_tries: int,
+    rotate: bool,
+) -> tuple[Int[Array, " units"], Array]:
+    """The first acceptable candidate, and whether there was one."""
+    units = len(scores)
+    draws, rotations = (_ROTATED_DRAWS, units) if rotate else (_INDEPENDENT_DRAWS - 1, 1)
+    whole_rounds, remainder = divmod(max_tries, draws * rotations)
+
+    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        done = state[0]
+        orders = permutations(jax.random.fold_in(key, done), draws + 1, units)
+        rows, candidates = orders[0], allocation.arm_of(orders[1:])
+        signals, shuffled = weights[:, candidates], take(scores, rows)
+        if rotate:
+            spectra = jnp.fft.rfft(signals)[:, :, None] * jnp.fft.rfft(shuffled.T).conj()
+            differences = jnp.fft.irfft(spectra, units)
+        else:
+            differences = matmul(signals, shuffled)[..., None]
+        passes = ((differences**2).sum(2) <= limits[:, None, None]).all(0).ravel()
+        passes &= (done < whole_rounds) | (jnp.arange(passes.size) < remainder)
+        draw, shift = jnp.divmod(passes.argmax(), rotations)
+        return done + 1, place(jnp.roll(candidates[draw], -shift), rows), passes.any()
+
+    _, arm, found = lax.while_loop(
+        lambda state: ~state[2] & (state[0] < min(whole_rounds + bool(remainder), 2**31 - 1)),
+        attempt,
+        (jnp.int32(0), jnp.zeros(units, jnp.int32), jnp.array(False)),
+    )
+    return arm, found

@@ -1,0 +1,35 @@
+"""Designs that ignore the covariates."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import ArrayLike, Float, PRNGKeyArray
+
+from jaxtuples._checks import block_count, covariate_matrix
+from jaxtuples._kernels.shuffling import permutation
+from jaxtuples.designs._allocation import Allocation, Arms
+from jaxtuples.designs._assignment import Assignment
+from jaxtuples.designs._design import AllocatedDesign
+
+
+class Bernoulli(AllocatedDesign):
+    """Each unit draws its arm independently. `arms` is a number, or odds such as (2, 1, 1)."""
+
+    def __init__(self, arms: Arms):
+        self.allocation = Allocation.of(arms)
+
+    def __call__(self, key: PRNGKeyArray, covariates: Float[ArrayLike, "units ..."]) -> Assignment:
+        units = len(covariate_matrix(covariates))
+        slot = jax.random.randint(key, (units,), 0, self.allocation.size, jnp.int32)
+        return Assignment(self.allocation.arm_of(slot), arms=self.allocation)
+
+
+class Complete(AllocatedDesign):
+    """Arms of fixed size. `arms` is a number, or a ratio such as (2, 1, 1)."""
+
+    def __init__(self, arms: Arms):
+        self.allocation = Allocation.of(arms)
+
+    def __call__(self, key: PRNGKeyArray, covariates: Float[ArrayLike, "units ..."]) -> Assignment:
+        units = len(covariate_matrix(covariates))
+        block_count(units, self.allocation.size)
+        return Assignment(self.allocation.arm_of(permutation(key, units)), arms=self.allocation)

@@ -1,0 +1,85 @@
+"""Complete randomization within a few large strata."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+
+from jaxtuples._checks import covariate_matrix, is_traced, one_of, one_per_unit, whole_number
+from jaxtuples._kernels.indexing import place, take
+from jaxtuples._kernels.shuffling import permutation, permutations
+from jaxtuples._kernels.sorting import argsort
+from jaxtuples._status import Status, flag
+from jaxtuples.designs._allocation import Allocation, Arms
+from jaxtuples.designs._assignment import Assignment
+from jaxtuples.designs._design import AllocatedDesign
+from jaxtuples.matching._matcher import stratum_codes
+
+
+class Stratified(AllocatedDesign):
+    """Complete randomization within strata.
+
+    Give either `quantiles`, a number of equal groups of the covariate in `column` (tied units
+    stay together, and `"random"` draws the column anew each time), or `strata`: a label for each
+    unit, or a function from the covariates to indices below `count`. Where the arms do not
+    divide a stratum, its last few units take a random choice of a block's slots.
+    """
+
+    strata: Int[Array, " units"] | Callable[[Array], Array] | None
+    count: int = eqx.field(static=True)
+    column: int | Literal["random"] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        arms: Arms,
+        *,
+        quantiles: int | None = None,
+        column: int | Literal["random"] = 0,
+        strata: Any = None,
+        count: int | None = None,
+    ):
+        if (quantiles is None) == (strata is None):
+            raise ValueError("Give either quantiles or strata, and not both.")
+        if quantiles is not None:
+            count = whole_number("quantiles", quantiles)
+        elif not callable(strata) and not is_traced(strata):
+            count, strata = len(np.unique(strata)), stratum_codes(strata)
+        self.allocation = Allocation.of(arms)
+        self.count = whole_number("count, the number of strata,", count)
+        self.strata, self.column = strata, column
+
+    def __call__(self, key: PRNGKeyArray, covariates: Float[ArrayLike, "units ..."]) -> Assignment:
+        x = covariate_matrix(covariates)
+        column_key, order_key, slot_key = jax.random.split(key, 3)
+        stratum = self._strata(column_key, x)
+        order = permutation(order_key, len(x))
+        order = take(order, argsort(take(stratum, order)))
+        # Each stratum cycles through its own shuffle of the slots, so the remainder is random.
+        size = self.allocation.size
+        cycles = permutations(slot_key, self.count, size)
+        slot = cycles[take(stratum, order), np.arange(len(x)) % size]
+        return Assignment(
+            place(self.allocation.arm_of(slot), order),
+            arms=self.allocation,
+            stratum=stratum,
+            strata=self.count,
+            status=flag(~jnp.isfinite(x).all(), Status.NOT_FINITE),
+        )
+
+    def _strata(self, key: PRNGKeyArray, x: Float[Array, "units p"]) -> Int[Array, " units"]:
+        if self.strata is not None:
+            stratum = jnp.asarray(self.strata(x) if callable(self.strata) else self.strata)
+            one_per_unit("strata", stratum, len(x))
+            return stratum.astype(jnp.int32)
+        one_of("column", self.column, [*range(x.shape[1]), "random"])
+        if self.column == "random":
+            values = x[:, jax.random.randint(key, (), 0, x.shape[1], jnp.int32)]
+        else:
+            values = x[:, self.column]
+        cuts = take(values, argsort(values)[np.arange(1, self.count) * len(x) // self.count])
+        method = "compare_all" if self.count <= 32 else "scan"
+        return jnp.searchsorted(cuts, values, side="right", method=method).astype(jnp.int32)

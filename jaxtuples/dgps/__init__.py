@@ -1,0 +1,21 @@
+"""Data generating processes: a key gives a `Population`."""
+
+from jaxtuples.dgps._calibrated import Calibrated
+from jaxtuples.dgps._finite import FinitePopulation
+from jaxtuples.dgps._function import FromFunction
+from jaxtuples.dgps._process import Population, Process
+from jaxtuples.dgps._sources import Gaussian, Resampled, Sample, Source
+from jaxtuples.dgps._two_factor import TwoFactor
+
+__all__ = [
+    "Calibrated",
+    "FinitePopulation",
+    "FromFunction",
+    "Gaussian",
+    "Population",
+    "Process",
+    "Resampled",
+    "Sample",
+    "Source",
+    "TwoFactor",
+]

@@ -1,0 +1,55 @@
+"""A population that is drawn once, so that only the assignment is random."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxtuples.dgps._process import Process
+from jaxtuples.dgps._sources import Sample, Source
+
+
+class _Fixed(Source):
+    sample: Sample
+
+    def __call__(self, key: PRNGKeyArray, units: int) -> Sample:
+        if units != (size := len(self.sample.noise)):
+            raise ValueError(f"This finite population has {size} units, so pass units={size}.")
+        return self.sample
+
+    def quadrature(self) -> tuple[Sample, Float[Array, " nodes"]]:
+        raise ValueError(
+            "The asymptotic theory is for units drawn from a superpopulation. Pass the process "
+            "that this finite population was drawn from, or use simulate."
+        )
+
+
+class FinitePopulation(Process):
+    """One draw of `units` units from `process`. The truth is those units' own arm means."""
+
+    process: Process
+    source: Source
+
+    def __init__(self, process: Process, key: PRNGKeyArray, *, units: int):
+        self.process = process
+        self.source = _Fixed(process(key, units).sample)
+
+    @property
+    def arms(self) -> int:
+        """The arms of the underlying process."""
+        return self.process.arms
+
+    def outcomes(self, sample: Sample, arm: Int[Array, " units"]) -> Float[Array, " units"]:
+        return self.process.outcomes(sample, arm)
+
+    def weights(self, sample: Sample, arm: Int[Array, " units"]) -> Float[Array, " units"] | None:
+        return self.process.weights(sample, arm)
+
+    def means(self) -> Float[Array, " arms"]:
+        assert isinstance(self.source, _Fixed)
+        sample = self.source.sample
+
+        def mean(arm: Array) -> Array:
+            arm = jnp.full(len(sample.noise), arm)
+            return jnp.average(self.outcomes(sample, arm), weights=self.weights(sample, arm))
+
+        return jax.lax.map(mean, jnp.arange(self.arms, dtype=jnp.int32))

@@ -1,0 +1,53 @@
+"""A process made from a user's function."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+
+from jaxtuples._checks import floating, whole_number
+from jaxtuples.dgps._process import Process
+from jaxtuples.dgps._sources import Gaussian, Resampled, Sample, Source
+
+
+class FromFunction(Process):
+    """Outcomes `function(x, arm, noise, **parameters)`, with standard normal noise.
+
+    `x` has shape (units, covariates), and `arm`, `noise` and the result have shape (units,).
+    `covariates` is a number of standard normals, a table to resample, or a `Source`.
+    `parameters` are traced. The true arm means are integrated unless `means` gives them.
+    """
+
+    function: Callable[..., Float[Array, " units"]]
+    source: Source
+    parameters: dict[str, PyTree[Array]]
+    known_means: Float[Array, " arms"] | None
+    arms: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        function: Callable[..., Float[Array, " units"]],
+        *,
+        arms: int,
+        covariates: int | Float[ArrayLike, "rows ..."] | Source = 1,
+        parameters: dict[str, Any] | None = None,
+        means: Float[ArrayLike, " arms"] | None = None,
+    ):
+        self.function = function
+        self.arms = whole_number("arms", arms, least=2)
+        if isinstance(covariates, Source):
+            self.source = covariates
+        else:
+            self.source = (
+                Gaussian(covariates) if isinstance(covariates, int) else Resampled(covariates)
+            )
+        self.parameters = jax.tree.map(floating, parameters or {})
+        self.known_means = None if means is None else floating(means)
+
+    def outcomes(self, sample: Sample, arm: Int[Array, " units"]) -> Float[Array, " units"]:
+        return self.function(sample.covariates, arm, sample.noise, **self.parameters)
+
+    def means(self) -> Float[Array, " arms"]:
+        return super().means() if self.known_means is None else self.known_means

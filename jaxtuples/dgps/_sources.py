@@ -1,0 +1,106 @@
+"""Sources draw what is random about units, before any treatment."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
+
+from jaxtuples._checks import covariate_matrix, whole_number
+from jaxtuples._kernels.indexing import take
+
+_LINE_NODES = 2**11
+_SPACE_NODES = 2**16
+
+
+class Sample(eqx.Module):
+    """Units as drawn.
+
+    Designs see `covariates` only. `noise` is standard normal and independent of the rest, and
+    `latent` is whatever else the outcomes depend on, with one row for each unit.
+    """
+
+    covariates: Float[Array, "units covariates"]
+    noise: Float[Array, " units"]
+    latent: PyTree[Array] = None
+
+
+class Source(eqx.Module):
+    """A distribution of units. Processes with equal sources share draws in `simulate`."""
+
+    @abc.abstractmethod
+    def __call__(self, key: PRNGKeyArray, units: int) -> Sample:
+        """Draw `units` units."""
+
+    def quadrature(self) -> tuple[Sample, Float[Array, " nodes"]]:
+        """Units and weights that stand for the distribution in an integral; noise is ignored."""
+        raise NotImplementedError(
+            f"{type(self).__name__} has no quadrature() to integrate over. Define one, or give "
+            "the process its means() and theory a sample of covariates."
+        )
+
+
+class Gaussian(Source):
+    """Independent standard normal covariates."""
+
+    covariates: int = eqx.field(static=True, default=1)
+
+    def __check_init__(self) -> None:
+        whole_number("covariates", self.covariates)
+
+    def __call__(self, key: PRNGKeyArray, units: int) -> Sample:
+        draws = jax.random.normal(key, (self.covariates + 1, units))
+        return Sample(draws[1:].T, draws[0])
+
+    def quadrature(self) -> tuple[Sample, Float[Array, " nodes"]]:
+        if self.covariates == 1:
+            nodes, weights = normal_quadrature(_LINE_NODES)
+            return Sample(nodes[:, None], jnp.zeros_like(nodes)), weights
+        from scipy import special, stats  # Slow to import, and rarely needed.
+
+        grid = stats.qmc.Sobol(self.covariates, scramble=False).random(_SPACE_NODES)
+        nodes = special.ndtri(grid + 0.5 / _SPACE_NODES)
+        return equally_weighted(jnp.asarray(nodes / nodes.std(0)), None)
+
+
+class Resampled(Source):
+    """Rows of a table drawn with replacement, with the matching rows of `latent`."""
+
+    table: Float[Array, "rows covariates"]
+    latent: PyTree[Array]
+
+    def __init__(self, table: Float[ArrayLike, "rows ..."], *, latent: Any = None):
+        self.table = covariate_matrix(table)
+        self.latent = jax.tree.map(jnp.asarray, latent)
+        if any(leaf.shape[:1] != self.table.shape[:1] for leaf in jax.tree.leaves(self.latent)):
+            raise ValueError(f"latent must have {len(self.table)} rows, like the table.")
+
+    def __call__(self, key: PRNGKeyArray, units: int) -> Sample:
+        row_key, noise_key = jax.random.split(key)
+        rows = jax.random.randint(row_key, (units,), 0, len(self.table), jnp.int32)
+        return Sample(
+            take(self.table, rows),
+            jax.random.normal(noise_key, (units,), self.table.dtype),
+            jax.tree.map(lambda leaf: take(leaf, rows), self.latent),
+        )
+
+    def quadrature(self) -> tuple[Sample, Float[Array, " nodes"]]:
+        return equally_weighted(self.table, self.latent)
+
+
+def equally_weighted(
+    covariates: Float[Array, "nodes covariates"], latent: PyTree[Array]
+) -> tuple[Sample, Float[Array, " nodes"]]:
+    """The quadrature that gives each row the same weight."""
+    noise = jnp.zeros(len(covariates), covariates.dtype)
+    return Sample(covariates, noise, latent), noise + 1 / len(covariates)
+
+
+def normal_quadrature(count: int) -> tuple[Float[Array, " count"], Float[Array, " count"]]:
+    """The midpoint rule for a standard normal, which unlike Gauss-Hermite copes with kinks."""
+    nodes = (np.arange(count) + 0.5) * 16 / count - 8
+    weights = np.exp(-(nodes**2) / 2)
+    return jnp.asarray(nodes), jnp.asarray(weights / weights.sum())

@@ -1,0 +1,17 @@
+"""Estimators: outcomes, an `Assignment` and a contrast give an `Estimate`."""
+
+from jaxtuples.estimators._estimator import Estimate, Estimator, Experiment
+from jaxtuples.estimators._regression import BlockCluster, FixedEffects, Robust
+from jaxtuples.estimators._stratified import Stratified
+from jaxtuples.estimators._tuples import Tuples
+
+__all__ = [
+    "BlockCluster",
+    "Estimate",
+    "Estimator",
+    "Experiment",
+    "FixedEffects",
+    "Robust",
+    "Stratified",
+    "Tuples",
+]

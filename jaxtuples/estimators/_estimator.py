@@ -1,0 +1,78 @@
+"""What an estimator is, what it is given and what it returns."""
+
+import abc
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxtuples._checks import covariate_matrix, floating, one_per_unit
+from jaxtuples._status import Status, first_failure, flag
+from jaxtuples.contrasts._contrast import Contrast, ContrastLike, as_contrast
+from jaxtuples.designs import Assignment
+
+
+class Experiment(eqx.Module):
+    """Everything observed. `weights` are 0 for non-response, or the sizes of clusters."""
+
+    outcomes: Float[Array, " units"]
+    assignment: Assignment
+    covariates: Float[Array, "units covariates"] | None = None
+    weights: Float[Array, " units"] | None = None
+
+
+class Estimate(eqx.Module):
+    """Estimates of the contrasts, usable where `status` is `Status.OK`.
+
+    `df` holds Student t degrees of freedom, or None for a normal reference. The built-in
+    estimators give a `covariance` for up to 256 contrasts.
+    """
+
+    estimate: Float[Array, " contrasts"]
+    std_error: Float[Array, " contrasts"]
+    df: Float[Array, " contrasts"] | None = None
+    covariance: Float[Array, "contrasts contrasts"] | None = None
+    status: Int[Array, ""] = eqx.field(default=Status.OK, converter=jnp.int32)
+
+
+class Estimator(eqx.Module):
+    """A subclass defines `estimate`; calling it adds the checks on shapes and failures."""
+
+    @abc.abstractmethod
+    def estimate(self, experiment: Experiment, contrast: Contrast) -> Estimate:
+        """Estimate `contrast` from checked data."""
+
+    def __call__(
+        self,
+        outcomes: Float[ArrayLike, " units"],
+        assignment: Assignment,
+        contrast: ContrastLike,
+        *,
+        covariates: Float[ArrayLike, "units ..."] | None = None,
+        weights: Float[ArrayLike, " units"] | None = None,
+    ) -> Estimate:
+        """Estimate `contrast` from outcomes in the order of the assignment's units."""
+        outcomes, units = floating(outcomes), len(assignment.arm)
+        one_per_unit("outcomes", outcomes, units)
+        if covariates is not None:
+            covariates = covariate_matrix(covariates)
+            one_per_unit("Each covariate", covariates[:, 0], units)
+        if weights is not None:
+            weights = jnp.asarray(weights, outcomes.dtype)
+            one_per_unit("weights", weights, units)
+            outcomes = jnp.where(weights == 0, 0, outcomes)  # A missing outcome may be NaN.
+        contrast = as_contrast(contrast, assignment.arms)
+        fit = self.estimate(Experiment(outcomes, assignment, covariates, weights), contrast)
+        if not fit.estimate.shape == fit.std_error.shape == contrast.shape[:1]:
+            raise ValueError(
+                f"{type(self).__name__} must return an estimate and a standard error of shape "
+                f"{contrast.shape[:1]}, not {fit.estimate.shape} and {fit.std_error.shape}."
+            )
+        return with_status(fit, assignment.status)
+
+
+def with_status(fit: Estimate, earlier: Int[ArrayLike, ""] = Status.OK) -> Estimate:
+    """`fit` with any earlier failure in its status, and no NaN left unexplained."""
+    is_finite = jnp.isfinite(fit.estimate + fit.std_error).all()
+    status = first_failure(earlier, fit.status, flag(~is_finite, Status.NOT_FINITE))
+    return eqx.tree_at(lambda result: result.status, fit, status)

@@ -1,0 +1,31 @@
+"""Estimators by name, and the one that suits a design."""
+
+from jaxtuples._checks import one_of
+from jaxtuples.designs import Assignment
+from jaxtuples.estimators._estimator import Estimator
+from jaxtuples.estimators._regression import BlockCluster, FixedEffects, Robust
+from jaxtuples.estimators._stratified import Stratified
+from jaxtuples.estimators._tuples import Tuples
+
+BY_NAME: dict[str, Estimator] = {
+    "tuples": Tuples(),
+    "robust": Robust(),
+    "fixed_effects": FixedEffects(),
+    "block_cluster": BlockCluster(),
+    "stratified": Stratified(),
+}
+
+
+def as_estimator(estimator: Estimator | str) -> Estimator:
+    """Look up a name, and pass an estimator through."""
+    if isinstance(estimator, Estimator):
+        return estimator
+    one_of("An estimator that is not an Estimator instance", estimator, BY_NAME)
+    return BY_NAME[estimator]
+
+
+def default_estimator(assignment: Assignment) -> Estimator:
+    """`tuples` for blocks, `stratified` for strata, and otherwise `robust`."""
+    if assignment.members is not None:
+        return Tuples()
+    return Robust() if assignment.stratum is None else Stratified()

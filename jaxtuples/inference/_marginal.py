@@ -1,0 +1,32 @@
+"""Intervals and p-values, one contrast at a time."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxtuples._checks import probability
+from jaxtuples._kernels.distributions import critical_value, two_sided_tail
+from jaxtuples.estimators import Estimate
+
+
+def interval(
+    fit: Estimate, *, alpha: Float[ArrayLike, ""] = 0.05
+) -> tuple[Float[Array, "... contrasts"], Float[Array, "... contrasts"]]:
+    """The lower and upper ends of two-sided intervals that miss with probability `alpha`."""
+    half = margin(fit, alpha)
+    return fit.estimate - half, fit.estimate + half
+
+
+def p_value(fit: Estimate, *, null: Float[ArrayLike, "..."] = 0.0) -> Float[Array, "... contrasts"]:
+    """Two-sided p-values for each contrast being `null`."""
+    return two_sided_tail(studentize(fit.estimate - null, fit.std_error), fit.df)
+
+
+def margin(fit: Estimate, alpha: Float[ArrayLike, ""]) -> Float[Array, "... contrasts"]:
+    """Half the length of each interval."""
+    probability("alpha", alpha)
+    return critical_value(alpha, fit.df).astype(fit.std_error.dtype) * fit.std_error
+
+
+def studentize(gap: Float[Array, "..."], std_error: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`gap / std_error`, where no gap with no error is no evidence rather than NaN."""
+    return gap / jnp.where((gap == 0) & (std_error == 0), 1, std_error)

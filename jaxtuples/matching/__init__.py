@@ -1,0 +1,5 @@
+"""Covariates give blocks of similar units, in matched order."""
+
+from jaxtuples.matching._matcher import blocks
+
+__all__ = ["blocks"]

@@ -1,0 +1,16 @@
+"""Monte Carlo studies: the whole chain, replicated."""
+
+from jaxtuples.simulation._diagnosis import Diagnosand, Diagnosis
+from jaxtuples.simulation._plan import Scenario
+from jaxtuples.simulation._simulate import simulate, simulate_scenarios
+from jaxtuples.simulation._study import Studies, Study
+
+__all__ = [
+    "Diagnosand",
+    "Diagnosis",
+    "Scenario",
+    "Studies",
+    "Study",
+    "simulate",
+    "simulate_scenarios",
+]

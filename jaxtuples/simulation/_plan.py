@@ -1,0 +1,177 @@
+"""One replication of many scenarios, with each shared step done once."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxtuples._checks import is_traced
+from jaxtuples.contrasts._contrast import Contrast, ContrastLike, as_contrast
+from jaxtuples.designs import Assignment, Design
+from jaxtuples.dgps import Population, Process, Sample
+from jaxtuples.estimators import Estimate, Estimator
+from jaxtuples.estimators._names import as_estimator, default_estimator
+
+
+class Scenario(NamedTuple):
+    """One way to run and analyse an experiment. No estimator means the design's usual one."""
+
+    dgp: Process
+    design: Design
+    contrast: ContrastLike
+    estimator: Estimator | str | None = None
+
+
+class _Group(NamedTuple):
+    """Indices of scenarios that differ only in their process, and so share a vmapped estimator."""
+
+    source: int
+    design: int
+    contrast: int
+    estimator: int
+    processes: tuple[int, ...]
+
+
+class Plan(eqx.Module):
+    """The distinct parts of some scenarios, and which go together.
+
+    `places` gives each scenario's group, and its row within that group's results.
+    """
+
+    processes: tuple[Process, ...]
+    designs: tuple[Design, ...]
+    contrasts: tuple[Contrast, ...]
+    estimators: tuple[Estimator | None, ...]
+    groups: tuple[_Group, ...] = eqx.field(static=True)
+    places: tuple[tuple[int, int], ...] = eqx.field(static=True)
+    units: int = eqx.field(static=True)
+
+    def __init__(self, scenarios: Sequence[Scenario], units: int):
+        for scenario in scenarios:
+            _check_kinds(scenario)
+        columns = [_distinct(column, lambda a, b: a is b) for column in zip(*scenarios, strict=True)]
+        (processes, _), (designs, _), (contrasts, _), (estimators, _) = columns
+        _, source_of = _distinct([process.source for process in processes], _equal)
+        members: dict[tuple[int, ...], list[int]] = {}
+        arms, places = {}, []
+        for process, design, contrast, estimator in zip(*(c[1] for c in columns), strict=True):
+            arms[contrast] = processes[process].arms
+            group = (source_of.index(source_of[process]), design, contrast, estimator)
+            members.setdefault(group, []).append(process)
+            places.append((list(members).index(group), len(members[group]) - 1))
+        self.processes, self.designs = _trace_floats((tuple(processes), tuple(designs)))
+        self.contrasts = tuple(as_contrast(c, arms[i]) for i, c in enumerate(contrasts))
+        self.estimators = _trace_floats(
+            tuple(None if choice is None else as_estimator(choice) for choice in estimators)
+        )
+        self.groups = tuple(_Group(*group, tuple(rows)) for group, rows in members.items())  # type: ignore
+        self.places, self.units = tuple(places), units
+
+    def replicate(self, key: PRNGKeyArray) -> list[Estimate]:
+        """For each group, estimates with a leading axis over its processes.
+
+        Every source gets the same key, and so does every design. A scenario's results therefore
+        do not depend on which others run beside it.
+        """
+        draw_key, design_key = jax.random.split(key)
+
+        @functools.cache
+        def draw(source: int) -> Sample:
+            return self.processes[source](draw_key, self.units).sample
+
+        @functools.cache
+        def assign(source: int, design: int) -> Assignment:
+            return self.designs[design](design_key, draw(source).covariates)
+
+        @functools.cache
+        def reveal(source: int, design: int, process: int) -> tuple[Array, Array | None]:
+            assignment, dgp = assign(source, design), self.processes[process]
+            if assignment.arms != dgp.arms:
+                raise ValueError(
+                    f"{type(self.designs[design]).__name__} assigns {assignment.arms} arms, but "
+                    f"{type(dgp).__name__} has {dgp.arms}. Give them the same number."
+                )
+            population = Population(dgp, draw(source))
+            return population.outcomes(assignment.arm), population.weights(assignment.arm)
+
+        return [
+            self._estimate(
+                group,
+                draw(group.source),
+                assign(group.source, group.design),
+                [reveal(group.source, group.design, process) for process in group.processes],
+            )
+            for group in self.groups
+        ]
+
+    def truths(self) -> list[Float[Array, "processes contrasts"]]:
+        """For each group, the true values of its contrasts."""
+        means = [jnp.asarray(process.means(), float) for process in self.processes]
+        for process, values in zip(self.processes, means, strict=True):
+            if values.shape != (process.arms,):
+                raise ValueError(
+                    f"The means of {type(process).__name__} must have shape ({process.arms},), "
+                    f"one for each arm, not {values.shape}."
+                )
+        return [
+            as_contrast(self.contrasts[group.contrast], len(means[group.processes[0]]))(
+                jnp.stack([means[process] for process in group.processes])
+            )
+            for group in self.groups
+        ]
+
+    def _estimate(
+        self,
+        group: _Group,
+        sample: Sample,
+        assignment: Assignment,
+        revealed: list[tuple[Array, Array | None]],
+    ) -> Estimate:
+        estimator = self.estimators[group.estimator] or default_estimator(assignment)
+        contrast = self.contrasts[group.contrast]
+
+        def estimate(outcomes: Array, weights: Array | None) -> Estimate:
+            fit = estimator(
+                outcomes, assignment, contrast, covariates=sample.covariates, weights=weights
+            )
+            return Estimate(fit.estimate, fit.std_error, fit.df, status=fit.status)
+
+        weights = None
+        if any(given is not None for _, given in revealed):
+            weights = jnp.stack([jnp.ones_like(y) if u is None else u for y, u in revealed])
+        return jax.vmap(estimate)(jnp.stack([y for y, _ in revealed]), weights)
+
+
+def _check_kinds(scenario: Scenario) -> None:
+    for name, given, kind in ("dgp", scenario.dgp, Process), ("design", scenario.design, Design):
+        if not isinstance(given, kind):
+            raise TypeError(f"{name} must be an instance of {kind.__name__}, not {given!r}.")
+
+
+def _distinct(items: Sequence[Any], same: Callable[[Any, Any], bool]) -> tuple[list[Any], list[int]]:
+    """The distinct items, and each item's index among them."""
+    kept, indices = [], []
+    for item in items:
+        indices.append(next((i for i, other in enumerate(kept) if same(item, other)), len(kept)))
+        if indices[-1] == len(kept):
+            kept.append(item)
+    return kept, indices
+
+
+def _equal(first: Any, second: Any) -> bool:
+    """Whether two pytrees are known to be equal."""
+    (leaves, structure), (others, other_structure) = map(jax.tree.flatten, (first, second))
+    return structure == other_structure and all(
+        a is b or (not is_traced((a, b)) and eqx.is_array_like(a) and np.array_equal(a, b))
+        for a, b in zip(leaves, others, strict=True)
+    )
+
+
+def _trace_floats(tree: Any) -> Any:
+    """Turn Python floats into arrays, so that changing one does not recompile."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf) if isinstance(leaf, float) else leaf, tree)

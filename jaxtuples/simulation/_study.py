@@ -1,0 +1,117 @@
+"""The results of a simulation."""
+
+import warnings
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxtuples._checks import is_traced, probability
+from jaxtuples._status import Status
+from jaxtuples.estimators import Estimate
+from jaxtuples.simulation._diagnosis import Diagnosis, conclude, summarize
+
+
+class FailedReplicationsWarning(RuntimeWarning):
+    """So few replications succeeded that diagnosands are undefined."""
+
+
+class Study(eqx.Module):
+    """Every replication's estimates, with the true values and the contrasts' names."""
+
+    estimate: Float[Array, "replications contrasts"]
+    std_error: Float[Array, "replications contrasts"]
+    df: Float[Array, "replications contrasts"] | None
+    status: Int[Array, " replications"]
+    truth: Float[Array, " contrasts"]
+    names: Sequence[str] = eqx.field(static=True)
+
+    def diagnose(
+        self, *, alpha: Float[ArrayLike, ""] = 0.05, baseline: "Study | None" = None
+    ) -> Diagnosis:
+        """Bias, SD, MSE, rejection of a zero effect, coverage, interval length and failures.
+
+        With a `baseline`, also the ratio of the MSE to its MSE, paired by replication.
+        """
+        probability("alpha", alpha)
+        if baseline is not None and baseline.estimate.shape != self.estimate.shape:
+            raise ValueError(
+                f"The baseline has shape {baseline.estimate.shape} and this study "
+                f"{self.estimate.shape}. Give them the same replications and contrasts."
+            )
+        diagnosis = _diagnose(self, alpha, baseline)
+        if not is_traced(diagnosis) and (counts := np.asarray(diagnosis.statuses))[Status.OK] < 2:
+            cause = Status(counts[1:].argmax() + 1).message if counts[1:].any() else "Run more."
+            message = f"Only {counts[Status.OK]} replications succeeded. {cause}"
+            warnings.warn(message, FailedReplicationsWarning, stacklevel=2)
+        return diagnosis
+
+    def _parts(self) -> tuple[Estimate, Float[Array, " contrasts"]]:
+        return Estimate(self.estimate, self.std_error, self.df, status=self.status), self.truth
+
+
+@jax.jit
+def _diagnose(study: Study, alpha: Float[ArrayLike, ""], baseline: Study | None) -> Diagnosis:
+    other = None if baseline is None else baseline._parts()
+    return conclude(summarize(*study._parts(), alpha, other), study.names)
+
+
+@jax.tree_util.register_pytree_node_class
+class Studies(Mapping[Any, Study]):
+    """Studies on shared draws, by name."""
+
+    def __init__(self, studies: Mapping[Any, Study]):
+        self._studies = dict(studies)
+
+    def __getitem__(self, name: Hashable) -> Study:
+        return self._studies[name]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._studies)
+
+    def __len__(self) -> int:
+        return len(self._studies)
+
+    def __repr__(self) -> str:
+        return f"Studies({list(self)})"
+
+    def diagnose(
+        self, *, alpha: Float[ArrayLike, ""] = 0.05, baseline: Hashable | None = None
+    ) -> dict[Any, Diagnosis]:
+        """Diagnose each study.
+
+        `baseline` names one study, or one part of the names, such as a design. Each MSE ratio is
+        then to the study that differs in that part alone.
+        """
+        return {
+            name: study.diagnose(
+                alpha=alpha,
+                baseline=None if baseline is None else self[baseline_of(name, baseline, self)],
+            )
+            for name, study in self.items()
+        }
+
+    def tree_flatten(self) -> tuple[list[Study], tuple[Hashable, ...]]:
+        return list(self.values()), tuple(self)
+
+    @classmethod
+    def tree_unflatten(cls, names: tuple[Hashable, ...], studies: list[Study]) -> "Studies":
+        return cls(dict(zip(names, studies, strict=True)))
+
+
+def baseline_of(name: Hashable, baseline: Hashable, names: Mapping[Any, Any]) -> Hashable:
+    """The name of the study that `name` is compared with."""
+    if baseline in names:
+        return baseline
+    parts = name if isinstance(name, tuple) else ()
+    candidates = {(*parts[:i], baseline, *parts[i + 1 :]) for i in range(len(parts))}
+    matches = [candidate for candidate in candidates if candidate in names]
+    if len(matches) != 1:
+        raise ValueError(
+            f"baseline={baseline!r} must name one study, or one process, design or estimator. "
+            f"The studies are {list(names)}."
+        )
+    return matches[0]
