@@ -10,6 +10,7 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.sorting import argsort
+from jaxtuples._kernels.threefry import fast
 
 _LONGEST_LISTED = 4  # One word picks among 4! orders with a relative bias under 1e-8.
 _LONGEST_COUNTED = 32
@@ -20,7 +21,7 @@ def permutation(key: PRNGKeyArray, length: int) -> Int[Array, " length"]:
     # Tied sort keys keep their order. As in `jax.random.permutation`, sort often enough that
     # there are length**3 distinct keys.
     rounds = max(1, math.ceil(3 * math.log2(length) / 32))
-    order, *later = jax.vmap(argsort)(jax.random.bits(key, (rounds, length), jnp.uint32))
+    order, *later = jax.vmap(argsort)(jax.random.bits(fast(key), (rounds, length), jnp.uint32))
     for shuffle in later:
         order = take(order, shuffle)
     return order
@@ -30,10 +31,10 @@ def permutations(key: PRNGKeyArray, count: int, length: int) -> Int[Array, "coun
     """`count` independent random orders of `length` items."""
     if length <= _LONGEST_LISTED:
         orders = np.array(list(itertools.permutations(range(length))), np.int32)
-        choice = jax.random.bits(key, (count,), jnp.uint32) % len(orders)
+        choice = jax.random.bits(fast(key), (count,), jnp.uint32) % len(orders)
         return take(orders, choice.astype(jnp.int32))
     if length <= _LONGEST_COUNTED:
-        draws = jax.random.bits(key, (length, count), jnp.uint32)
+        draws = jax.random.bits(fast(key), (length, count), jnp.uint32)
         earlier = np.tri(length, k=-1, dtype=bool).T[:, :, None]
         precedes = jnp.where(earlier, draws[:, None] <= draws, draws[:, None] < draws)
         return precedes.sum(0, dtype=jnp.int32).T

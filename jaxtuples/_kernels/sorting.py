@@ -6,13 +6,13 @@ sorting network with one replication in each SIMD lane, and the few values that 
 could not tell apart are then put right.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Int, Real, UInt32
 
+from jaxtuples._kernels.fusion import unfused
 from jaxtuples._kernels.indexing import take
 
 _LANES = 64  # With fewer, LLVM unrolls the loop over lanes instead of vectorising it.
@@ -72,20 +72,25 @@ def _bitonic_sort(words: UInt32[Array, "n lanes"]) -> UInt32[Array, "n lanes"]:
     for level in range((length - 1).bit_length()):
         masks += [2 ** (level + 1) - 1, *(2**step for step in reversed(range(level)))]
 
-    def exchange(words: Array, mask: Array) -> tuple[Array, None]:
+    def exchange(words: Array, mask: Array) -> Array:
         partner = jnp.where(position ^ mask < length, position ^ mask, position)
         other = take(words, partner)
         is_lower = (position < partner)[:, None]
-        return jnp.where(is_lower, jnp.minimum(words, other), jnp.maximum(words, other)), None
+        return jnp.where(is_lower, jnp.minimum(words, other), jnp.maximum(words, other))
 
-    return lax.scan(exchange, words, np.array(masks, np.int32))[0]
+    def there_and_back(words: Array, pair: Array) -> tuple[Array, None]:  # One stage would copy.
+        return exchange(unfused(exchange, words, pair[0]), pair[1]), None
+
+    pairs = np.array(masks + [0] * (len(masks) % 2), np.int32).reshape(-1, 2)
+    return lax.scan(there_and_back, words, pairs)[0]
 
 
 def _repair(rows: Real[Array, "rows n"], words: UInt32[Array, "rows n"]) -> Int[Array, "rows n"]:
     """Finish a nearly sorted order by swapping neighbours, or give up and sort natively."""
+    row_starts = np.arange(0, rows.size, rows.shape[1], dtype=np.int32)[:, None]
 
     def descents(order: Array) -> Bool[Array, "rows n-1"]:
-        values = jax.vmap(take)(rows, order)
+        values = unfused(take, rows.ravel(), order + row_starts)
         return ~(values[:, :-1] <= values[:, 1:])  # NaN counts as out of order.
 
     def swap(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -93,7 +98,9 @@ def _repair(rows: Real[Array, "rows n"], words: UInt32[Array, "rows n"]) -> Int[
         descent = jnp.pad(descent, ((0, 0), (2, 1)))
         leads_run = descent[:, 1:] & ~descent[:, :-1]  # These swaps cannot overlap.
         step = leads_run[:, 1:].astype(jnp.int32) - leads_run[:, :-1]
-        order = jax.vmap(take)(order, lax.broadcasted_iota(jnp.int32, order.shape, 1) + step)
+        order = take(
+            order.ravel(), jnp.arange(order.size, dtype=jnp.int32).reshape(order.shape) + step
+        )
         return order, descents(order), passes + 1
 
     order = (words & (2 ** _index_bits(rows.shape[1]) - 1)).astype(jnp.int32)

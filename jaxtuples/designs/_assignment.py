@@ -80,6 +80,8 @@ def _indices(name: str, values: Int[ArrayLike, "..."], limit: int) -> Int[Array,
     values = jnp.asarray(values)
     if jnp.issubdtype(values.dtype, jnp.inexact):
         raise ValueError(f"{name} must hold integers, not {values.dtype}. Use .astype(int).")
-    if not is_traced(values) and not np.all((np.asarray(values) >= 0) & (np.asarray(values) < limit)):
+    if not is_traced(values) and not np.all(
+        (np.asarray(values) >= 0) & (np.asarray(values) < limit)
+    ):
         raise ValueError(f"{name} must hold indices from 0 to {limit - 1}.")
     return values.astype(jnp.int32)

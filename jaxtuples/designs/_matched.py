@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from jaxtuples._checks import covariate_matrix, one_of, whole_number
 from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.shuffling import permutations
+from jaxtuples._kernels.threefry import fast
 from jaxtuples._status import Status, flag
 from jaxtuples.designs._allocation import Allocation, Arms
 from jaxtuples.designs._assignment import Assignment
@@ -78,10 +79,12 @@ class FactorPairs(MatchedDesign):
         paired = Assignment.from_blocks(_shuffle_rows(pair_key, blocks), arms=2)
         if self.arms == 2:
             return paired
-        coins = jax.random.bits(coin_key, (blocks.size,), jnp.uint32) % self.arms
+        coins = jax.random.bits(fast(coin_key), (blocks.size,), jnp.uint32) % self.arms
         arm = coins.astype(jnp.int32) & ~(1 << self.bit) | paired.arm << self.bit
         return Assignment(arm, arms=self.allocation)
 
 
-def _shuffle_rows(key: PRNGKeyArray, blocks: Int[Array, "blocks size"]) -> Int[Array, "blocks size"]:
+def _shuffle_rows(
+    key: PRNGKeyArray, blocks: Int[Array, "blocks size"]
+) -> Int[Array, "blocks size"]:
     return jax.vmap(take)(blocks, permutations(key, *blocks.shape))

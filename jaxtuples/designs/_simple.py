@@ -6,6 +6,7 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from jaxtuples._checks import block_count, covariate_matrix
 from jaxtuples._kernels.shuffling import permutation
+from jaxtuples._kernels.threefry import fast
 from jaxtuples.designs._allocation import Allocation, Arms
 from jaxtuples.designs._assignment import Assignment
 from jaxtuples.designs._design import AllocatedDesign
@@ -19,7 +20,7 @@ class Bernoulli(AllocatedDesign):
 
     def __call__(self, key: PRNGKeyArray, covariates: Float[ArrayLike, "units ..."]) -> Assignment:
         units = len(covariate_matrix(covariates))
-        slot = jax.random.randint(key, (units,), 0, self.allocation.size, jnp.int32)
+        slot = jax.random.randint(fast(key), (units,), 0, self.allocation.size, jnp.int32)
         return Assignment(self.allocation.arm_of(slot), arms=self.allocation)
 
 

@@ -96,7 +96,9 @@ class Calibrated(Process):
         high = (arm >> others).astype(self.tau.dtype)
         if others:
             high += lax.population_count(arm & (2**others - 1)).astype(high.dtype) / others
-        return self.tau * (high if self.settings == "published" else 2 * high - min(self.factors, 2))
+        return self.tau * (
+            high if self.settings == "published" else 2 * high - min(self.factors, 2)
+        )
 
     def _sign(self, arm: Int[Array, " n"]) -> Int[Array, " n"] | int:
         return 1 if self.factors == 1 else 2 * (arm >> (self.factors - 2) & 1) - 1

@@ -79,7 +79,9 @@ def arm_means(experiment: Experiment) -> ArmMeans:
     level = _level(outcomes, weights)
     sizes = sum_by(jnp.ones_like(outcomes), assignment.arm, assignment.arms)
     totals = sizes if weights is None else sum_by(weights, assignment.arm, assignment.arms)
-    offsets = safe_divide(sum_by(mass * (outcomes - level), assignment.arm, assignment.arms), totals)
+    offsets = safe_divide(
+        sum_by(mass * (outcomes - level), assignment.arm, assignment.arms), totals
+    )
     scores = outcomes - level - take(offsets, assignment.arm)
     if weights is not None:
         scores *= weights * take(safe_divide(sizes, totals), assignment.arm)

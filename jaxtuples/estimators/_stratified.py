@@ -31,7 +31,9 @@ class Stratified(MeansEstimator):
         cells = assignment.strata * assignment.arms
         counts = sum_by(jnp.ones_like(means.scores), cell, cells)
         centres = safe_divide(sum_by(means.scores, cell, cells), counts)
-        variances = safe_divide(sum_by((means.scores - take(centres, cell)) ** 2, cell, cells), counts)
+        variances = safe_divide(
+            sum_by((means.scores - take(centres, cell)) ** 2, cell, cells), counts
+        )
         counts, centres, variances = (part.reshape(shape) for part in (counts, centres, variances))
         shares = counts.sum(1) / units
         return Spread(

@@ -74,7 +74,9 @@ class Moments(NamedTuple):
 
     @classmethod
     def of(
-        cls, quantities: list[Float[Array, "replications contrasts"]], kept: Bool[Array, " replications"]
+        cls,
+        quantities: list[Float[Array, "replications contrasts"]],
+        kept: Bool[Array, " replications"],
     ) -> "Moments":
         """Over the replications that are `kept`."""
         values = jnp.where(kept[:, None], jnp.stack(quantities), 0)

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxtuples._checks import is_traced
+from jaxtuples._kernels.fusion import unfused
 from jaxtuples.contrasts._contrast import Contrast, ContrastLike, as_contrast
 from jaxtuples.designs import Assignment, Design
 from jaxtuples.dgps import Population, Process, Sample
@@ -54,7 +55,9 @@ class Plan(eqx.Module):
     def __init__(self, scenarios: Sequence[Scenario], units: int):
         for scenario in scenarios:
             _check_kinds(scenario)
-        columns = [_distinct(column, lambda a, b: a is b) for column in zip(*scenarios, strict=True)]
+        columns = [
+            _distinct(column, lambda a, b: a is b) for column in zip(*scenarios, strict=True)
+        ]
         (processes, _), (designs, _), (contrasts, _), (estimators, _) = columns
         _, source_of = _distinct([process.source for process in processes], _equal)
         members: dict[tuple[int, ...], list[int]] = {}
@@ -97,7 +100,9 @@ class Plan(eqx.Module):
                     f"{type(dgp).__name__} has {dgp.arms}. Give them the same number."
                 )
             population = Population(dgp, draw(source))
-            return population.outcomes(assignment.arm), population.weights(assignment.arm)
+            return unfused(
+                lambda arm: (population.outcomes(arm), population.weights(arm)), assignment.arm
+            )
 
         return [
             self._estimate(
@@ -153,7 +158,9 @@ def _check_kinds(scenario: Scenario) -> None:
             raise TypeError(f"{name} must be an instance of {kind.__name__}, not {given!r}.")
 
 
-def _distinct(items: Sequence[Any], same: Callable[[Any, Any], bool]) -> tuple[list[Any], list[int]]:
+def _distinct(
+    items: Sequence[Any], same: Callable[[Any, Any], bool]
+) -> tuple[list[Any], list[int]]:
     """The distinct items, and each item's index among them."""
     kept, indices = [], []
     for item in items:

@@ -1,8 +1,8 @@
 """The entry points for Monte Carlo studies."""
 
 import itertools
-from collections.abc import Hashable, Mapping
-from typing import Any, overload
+from collections.abc import Mapping
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -19,6 +19,8 @@ from jaxtuples.estimators import Estimate, Estimator
 from jaxtuples.simulation._chunks import default_chunk, run_eagerly, run_traced
 from jaxtuples.simulation._plan import Plan, Scenario
 from jaxtuples.simulation._study import Studies, Study
+
+_QUIET_SECONDS = 2
 
 
 def simulate(
@@ -69,7 +71,9 @@ def simulate_scenarios(
     key = _single_key(key)
     replications = whole_number("replications", replications)
     plan = Plan(list(scenarios.values()), whole_number("units", units))
-    chunk = min(default_chunk(plan) if chunk is None else whole_number("chunk", chunk), replications)
+    chunk = min(
+        default_chunk(plan) if chunk is None else whole_number("chunk", chunk), replications
+    )
     truths = _truths(plan)
     if is_traced((key, plan, truths)):
         results = run_traced(plan, key, replications, chunk)
@@ -92,7 +96,9 @@ def _collect(
 ) -> list[Estimate]:
     chunks = []
     disable = None if progress else True  # None leaves it to whether there is a terminal.
-    with tqdm(total=replications, unit="rep", delay=2, leave=False, disable=disable) as bar:
+    with tqdm(
+        total=replications, unit="rep", delay=_QUIET_SECONDS, leave=False, disable=disable
+    ) as bar:
         for results in run_eagerly(plan, key, replications, chunk):
             chunks.append(results)
             bar.update(len(results[0].status))

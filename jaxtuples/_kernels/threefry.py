@@ -1,0 +1,56 @@
+"""JAX's default random bits, value for value, in one pass through memory.
+
+On a CPU, JAX runs the Threefry hash as a loop that writes every word out ten times. Written as
+one expression it is about four times as fast, and compiles sooner.
+"""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+from jax.extend.random import define_prng_impl, threefry_prng_impl
+from jaxtyping import Array, PRNGKeyArray, UInt32
+
+from jaxtuples._kernels.fusion import unfused
+
+# Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, 2011).
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = 0x1BD11BDA
+
+
+def fast(key: PRNGKeyArray) -> PRNGKeyArray:
+    """A key for `jax.random`'s samplers that gives the same values as `key`."""
+    if jax.random.key_impl(key) != "threefry2x32" or not jax.config.jax_threefry_partitionable:  # type: ignore
+        return key
+    return jax.random.wrap_key_data(jax.random.key_data(key), impl=_UNROLLED)
+
+
+def _words(key: UInt32[Array, "2"], width: int, shape: tuple[int, ...]) -> Array:
+    schedule = (key[0], key[1], key[0] ^ key[1] ^ jnp.uint32(_PARITY))
+    high, low = key[0], key[1] + jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+    for group in range(1, 6):
+        for rotation in _ROTATIONS[(group - 1) % 2]:
+            high = high + low
+            low = (low << rotation | low >> (32 - rotation)) ^ high
+        high, low = high + schedule[group % 3], low + (schedule[(group + 1) % 3] + group)
+    if width == 64:
+        return high.astype(jnp.uint64) << 32 | low.astype(jnp.uint64)
+    return (high ^ low).astype(f"uint{width}")
+
+
+def _random_bits(key: UInt32[Array, "2"], width: int, shape: tuple[int, ...]) -> Array:
+    if math.prod(shape) >= 2**32:  # The counter would need its second word.
+        return threefry_prng_impl.random_bits(key, width, shape)
+    return unfused(functools.partial(_words, width=width, shape=shape), key)
+
+
+_UNROLLED = define_prng_impl(
+    key_shape=threefry_prng_impl.key_shape,
+    seed=threefry_prng_impl.seed,
+    split=threefry_prng_impl.split,
+    fold_in=threefry_prng_impl.fold_in,
+    random_bits=_random_bits,
+    name="unrolled_threefry2x32",
+    tag="ufry",
+)

@@ -1,0 +1,44 @@
+"""Choosing a command, and reporting errors in one line."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+import jaxtuples
+from jaxtuples.cli import _reproduce
+
+_USER_ERROR, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message}. See '{self.prog} --help'.")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status."""
+    parser = _Parser(prog="jaxtuples", description=jaxtuples.__doc__, allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=jaxtuples.__version__)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for name, module in {"reproduce": _reproduce}.items():
+        command = commands.add_parser(
+            name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
+        )
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    try:
+        options = parser.parse_args(arguments)
+        options.run(options)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes on exit.
+        return _BROKEN_PIPE
+    except (ValueError, OSError, ImportError) as error:
+        print(f"jaxtuples: error: {' '.join(str(error).split())}", file=sys.stderr)
+        return _USER_ERROR
+    except KeyboardInterrupt:
+        print("jaxtuples: interrupted", file=sys.stderr)
+        return _INTERRUPTED
+    return 0

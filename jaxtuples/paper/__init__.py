@@ -1,0 +1,16 @@
+"""The paper's tables and figures, declared over the public API."""
+
+from collections.abc import Callable
+
+from jaxtuples.paper._models import table3, table4, table8
+from jaxtuples.paper._schools import table6
+from jaxtuples.paper._table import Settings, Table
+
+TABLES: dict[str, Callable[[Settings], Table]] = {
+    "table3": table3,
+    "table4": table4,
+    "table6": table6,
+    "table8": table8,
+}
+
+__all__ = ["TABLES", "Settings", "Table"]
