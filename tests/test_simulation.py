@@ -61,7 +61,8 @@ def test_sweeping_a_parameter_traces_once():
     second = run(Shifted(1.0), key=KEY, replications=200)
     traces.clear()
     third = run(Shifted(2.0), replications=200)
-    assert traced and not traces
+    assert traced
+    assert not traces
     np.testing.assert_allclose(third.estimate - second.estimate, 2, atol=1e-5)
     np.testing.assert_allclose(second.estimate[:100] - first.estimate, 2, atol=1e-5)
 

@@ -82,7 +82,7 @@ def _bitonic_sort(words: UInt32[Array, "n lanes"]) -> UInt32[Array, "n lanes"]:
         return exchange(unfused(exchange, words, pair[0]), pair[1]), None
 
     pairs = np.array(masks + [0] * (len(masks) % 2), np.int32).reshape(-1, 2)
-    return lax.scan(there_and_back, words, pairs)[0]
+    return lax.scan(there_and_back, words, jnp.asarray(pairs))[0]
 
 
 def _repair(rows: Real[Array, "rows n"], words: UInt32[Array, "rows n"]) -> Int[Array, "rows n"]:

@@ -23,7 +23,7 @@ from jaxtuples.matching._matcher import blocks, stratum_codes
 class MatchedDesign(AllocatedDesign):
     """Matching, which has no randomness and can be shared, and then a draw within blocks."""
 
-    strata: Int[Array, " units"] | Callable[[Array], Array] | None
+    strata: Int[Array, " units"] | Callable[[Array], Any] | None
 
     @property
     @abc.abstractmethod

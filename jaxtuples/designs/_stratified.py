@@ -29,7 +29,7 @@ class Stratified(AllocatedDesign):
     divide a stratum, its last few units take a random choice of a block's slots.
     """
 
-    strata: Int[Array, " units"] | Callable[[Array], Array] | None
+    strata: Int[Array, " units"] | Callable[[Array], Any] | None
     count: int = eqx.field(static=True)
     column: int | Literal["random"] = eqx.field(static=True)
 

@@ -76,4 +76,4 @@ class BlockCluster(MeansEstimator):
 
 
 def _hc1(units: Float[ArrayLike, ""], coefficients: Float[ArrayLike, ""]) -> Float[Array, ""]:
-    return jnp.asarray(units) / (units - coefficients)
+    return jnp.divide(units, jnp.subtract(units, coefficients))

@@ -55,7 +55,9 @@ class Table:
         """The paper's figures as printed, or none if ours come from other data."""
         if not self.comparable:
             return {}
-        text = (resources.files(__package__) / "published" / f"{self.name}.csv").read_text("utf-8")
+        text = (resources.files("jaxtuples.paper") / "published" / f"{self.name}.csv").read_text(
+            "utf-8"
+        )
         return {
             tuple(row[key] for key in self.keys): row["value"]
             for row in csv.DictReader(text.splitlines())

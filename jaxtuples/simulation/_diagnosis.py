@@ -67,7 +67,7 @@ class Diagnosis(eqx.Module):
 class Moments(NamedTuple):
     """Means and centred sums of squares of some quantities, and the cross sum of the first two."""
 
-    count: Float[Array, ""]
+    size: Float[Array, ""]
     mean: Float[Array, "quantities contrasts"]
     squares: Float[Array, "quantities contrasts"]
     cross: Float[Array, " contrasts"]
@@ -87,17 +87,17 @@ class Moments(NamedTuple):
 
     def average(self, quantity: int) -> Diagnosand:
         """One quantity's mean."""
-        mean = jnp.where(self.count > 0, self.mean[quantity], jnp.nan)
+        mean = jnp.where(self.size > 0, self.mean[quantity], jnp.nan)
         return Diagnosand(mean, self._standard_error(self.squares[quantity]))
 
-    def error_of(self, first: Float[ArrayLike, "..."], second: Float[ArrayLike, "..."]) -> Array:
+    def error_of(self, first: Array | float, second: Array | float) -> Array:
         """The standard error of the first two means, combined with these coefficients."""
         squares = first**2 * self.squares[0] + second**2 * self.squares[1]
         return self._standard_error(squares + 2 * first * second * self.cross)
 
     def _standard_error(self, squares: Float[Array, " contrasts"]) -> Float[Array, " contrasts"]:
-        error = safe_sqrt(safe_divide(squares, self.count * (self.count - 1)))
-        return jnp.where(self.count > 1, error, jnp.inf)
+        error = safe_sqrt(safe_divide(squares, self.size * (self.size - 1)))
+        return jnp.where(self.size > 1, error, jnp.inf)
 
 
 class Sums(NamedTuple):
@@ -131,7 +131,7 @@ def conclude(sums: Sums, names: Sequence[str]) -> Diagnosis:
     """Turn sums into diagnosands, with delta-method errors for the SD and the MSE ratio."""
     own, paired = sums.own, sums.paired
     bias, mse, rejection_rate, coverage, length = map(own.average, range(5))
-    sd = jnp.where(own.count > 1, safe_sqrt(safe_divide(own.squares[0], own.count - 1)), jnp.nan)
+    sd = jnp.where(own.size > 1, safe_sqrt(safe_divide(own.squares[0], own.size - 1)), jnp.nan)
     sd_error = safe_divide(own.error_of(-2 * own.mean[0], 1), 2 * sd)
     mse_ratio = None
     if paired is not None:

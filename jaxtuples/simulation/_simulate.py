@@ -49,7 +49,9 @@ def simulate(
     for names in itertools.product(*axes):
         parts: list[Any] = [axis[name] for axis, name in zip(axes, names, strict=True)]
         name = tuple(itertools.compress(names, named))
-        scenarios[name[0] if len(name) == 1 else name] = Scenario(*parts[:2], contrast, parts[2])
+        scenarios[name[0] if len(name) == 1 else name] = Scenario(
+            parts[0], parts[1], contrast, parts[2]
+        )
     studies = simulate_scenarios(
         key, scenarios, units=units, replications=replications, chunk=chunk, progress=progress
     )
@@ -109,6 +111,6 @@ def _single_key(key: Any) -> PRNGKeyArray:
     dtype = getattr(key, "dtype", None)
     if dtype == np.uint32 and key.ndim == 1:
         return jax.random.wrap_key_data(key)
-    if dtype is None or not jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) or key.ndim:
+    if dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key) or key.ndim:
         raise TypeError(f"key must be one JAX key, such as jax.random.key(0), not {key!r}.")
     return key
