@@ -10,6 +10,11 @@ def matmul(left: Float[ArrayLike, "..."], right: Float[ArrayLike, "..."]) -> Flo
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 
+def column_means(table: Float[Array, "rows columns"]) -> Float[Array, " columns"]:
+    """`table.mean(0)`, as a product: XLA's CPU reduction is slow over a few long columns."""
+    return matmul(jnp.ones(len(table), table.dtype), table) / len(table)
+
+
 def safe_divide(top: Float[ArrayLike, "..."], bottom: Float[Array, "..."]) -> Float[Array, "..."]:
     """`top / bottom`, and 0 with a finite gradient where `bottom` is 0."""
     return jnp.where(bottom == 0, 0, top / jnp.where(bottom == 0, 1, bottom))

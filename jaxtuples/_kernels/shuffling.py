@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
+from jaxtuples._kernels.fusion import unfused
 from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.sorting import argsort
 from jaxtuples._kernels.threefry import fast
@@ -30,9 +31,11 @@ def permutation(key: PRNGKeyArray, length: int) -> Int[Array, " length"]:
 def permutations(key: PRNGKeyArray, count: int, length: int) -> Int[Array, "count length"]:
     """`count` independent random orders of `length` items."""
     if length <= _LONGEST_LISTED:
-        orders = np.array(list(itertools.permutations(range(length))), np.int32)
+        shifts = 2 * np.arange(length, dtype=np.int32)  # An order is one word, two bits an item.
+        orders = np.array(list(itertools.permutations(range(length))), np.int32) << shifts
         choice = jax.random.bits(fast(key), (count,), jnp.uint32) % len(orders)
-        return take(orders, choice.astype(jnp.int32))
+        chosen = unfused(take, orders.sum(1, dtype=np.int32), choice.astype(jnp.int32))
+        return chosen[:, None] >> shifts & 3
     if length <= _LONGEST_COUNTED:
         draws = jax.random.bits(fast(key), (length, count), jnp.uint32)
         earlier = np.tri(length, k=-1, dtype=bool).T[:, :, None]

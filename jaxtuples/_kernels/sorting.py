@@ -86,27 +86,36 @@ def _bitonic_sort(words: UInt32[Array, "n lanes"]) -> UInt32[Array, "n lanes"]:
 
 
 def _repair(rows: Real[Array, "rows n"], words: UInt32[Array, "rows n"]) -> Int[Array, "rows n"]:
-    """Finish a nearly sorted order by swapping neighbours, or give up and sort natively."""
-    row_starts = np.arange(0, rows.size, rows.shape[1], dtype=np.int32)[:, None]
+    """The order from sorted words, put right in the rows where two share a coarse value."""
+    bits = _index_bits(rows.shape[1])
+    has_ties = (words[:, 1:] ^ words[:, :-1]).min(1) < 2**bits
 
-    def descents(order: Array) -> Bool[Array, "rows n-1"]:
-        values = unfused(take, rows.ravel(), order + row_starts)
-        return ~(values[:, :-1] <= values[:, 1:])  # NaN counts as out of order.
+    def repair_row(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        order, waiting = state
+        row = waiting.argmax()
+        return order.at[row].set(_finish(rows[row], order[row])), waiting.at[row].set(False)
+
+    order = (words & (2**bits - 1)).astype(jnp.int32)
+    return lax.while_loop(lambda state: state[1].any(), repair_row, (order, has_ties))[0]
+
+
+def _finish(values: Real[Array, " n"], order: Int[Array, " n"]) -> Int[Array, " n"]:
+    """Finish a nearly sorted order by swapping neighbours, or give up and sort natively."""
+
+    def descents(order: Array) -> Bool[Array, " n+2"]:
+        ordered = unfused(take, values, order)
+        return jnp.pad(~(ordered[:-1] <= ordered[1:]), (2, 1))  # NaN counts as out of order.
 
     def swap(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         order, descent, passes = state
-        descent = jnp.pad(descent, ((0, 0), (2, 1)))
-        leads_run = descent[:, 1:] & ~descent[:, :-1]  # These swaps cannot overlap.
-        step = leads_run[:, 1:].astype(jnp.int32) - leads_run[:, :-1]
-        order = take(
-            order.ravel(), jnp.arange(order.size, dtype=jnp.int32).reshape(order.shape) + step
-        )
+        leads_run = descent[1:] & ~descent[:-1]  # These swaps cannot overlap.
+        padded = unfused(lambda order: jnp.pad(order, 1), order)
+        order = jnp.where(leads_run[1:], padded[2:], jnp.where(leads_run[:-1], padded[:-2], order))
         return order, descents(order), passes + 1
 
-    order = (words & (2 ** _index_bits(rows.shape[1]) - 1)).astype(jnp.int32)
     order, descent, _ = lax.while_loop(
         lambda state: state[1].any() & (state[2] < _REPAIR_PASSES),
         swap,
         (order, descents(order), jnp.int32(0)),
     )
-    return lax.cond(descent.any(), lambda: native_argsort(rows), lambda: order)
+    return lax.cond(descent.any(), lambda: native_argsort(values[None])[0], lambda: order)

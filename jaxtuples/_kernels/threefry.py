@@ -21,12 +21,25 @@ _PARITY = 0x1BD11BDA
 
 def fast(key: PRNGKeyArray) -> PRNGKeyArray:
     """A key for `jax.random`'s samplers that gives the same values as `key`."""
-    if jax.random.key_impl(key) != "threefry2x32" or not jax.config.jax_threefry_partitionable:  # type: ignore
+    if not _is_default(key):
         return key
     return jax.random.wrap_key_data(jax.random.key_data(key), impl=_UNROLLED)
 
 
-def _words(key: UInt32[Array, "2"], width: int, shape: tuple[int, ...]) -> Array:
+def word_pairs(key: PRNGKeyArray, count: int) -> tuple[UInt32[Array, " n"], UInt32[Array, " n"]]:
+    """Two arrays of random words. Each hash gives two, which JAX would fold into one."""
+    if _is_default(key):
+        return _hash(jax.random.key_data(key), (count,))
+    first, second = jax.random.bits(key, (2, count), jnp.uint32)
+    return first, second
+
+
+def _is_default(key: PRNGKeyArray) -> bool:
+    is_partitionable = jax.threefry_partitionable.value
+    return jax.random.key_impl(key) == "threefry2x32" and is_partitionable
+
+
+def _hash(key: UInt32[Array, "2"], shape: tuple[int, ...]) -> tuple[Array, Array]:
     schedule = (key[0], key[1], key[0] ^ key[1] ^ jnp.uint32(_PARITY))
     high, low = key[0], key[1] + jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
     for group in range(1, 6):
@@ -34,6 +47,11 @@ def _words(key: UInt32[Array, "2"], width: int, shape: tuple[int, ...]) -> Array
             high = high + low
             low = (low << rotation | low >> (32 - rotation)) ^ high
         high, low = high + schedule[group % 3], low + (schedule[(group + 1) % 3] + group)
+    return high, low
+
+
+def _words(key: UInt32[Array, "2"], width: int, shape: tuple[int, ...]) -> Array:
+    high, low = _hash(key, shape)
     if width == 64:
         return high.astype(jnp.uint64) << 32 | low.astype(jnp.uint64)
     return (high ^ low).astype(f"uint{width}")

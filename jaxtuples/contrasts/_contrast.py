@@ -8,6 +8,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxtuples._checks import finite, floating, whole_number
@@ -37,7 +38,9 @@ class Contrast(eqx.Module):
 
     def __call__(self, values: Float[Array, "*batch arms"]) -> Float[Array, "*batch contrasts"]:
         """`nu . values`."""
-        return matmul(values, self.matrix.astype(values.dtype).T)
+        # Contrasts lead in memory, so that a CPU vectorises over the batch and not over them.
+        weights = self.matrix.astype(values.dtype)
+        return jnp.moveaxis(jnp.inner(weights, values, precision=lax.Precision.HIGHEST), 0, -1)
 
     def squared(self, values: Float[Array, " arms"]) -> Float[Array, " contrasts"]:
         """`nu**2 . values`."""

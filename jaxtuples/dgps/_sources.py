@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from jaxtuples._checks import covariate_matrix, whole_number
-from jaxtuples._kernels.fusion import unfused
 from jaxtuples._kernels.indexing import take
+from jaxtuples._kernels.normal import normal
 from jaxtuples._kernels.threefry import fast
 
 _LINE_NODES = 2**11
@@ -54,7 +54,7 @@ class Gaussian(Source):
         whole_number("covariates", self.covariates)
 
     def __call__(self, key: PRNGKeyArray, units: int) -> Sample:
-        draws = unfused(lambda key: jax.random.normal(fast(key), (self.covariates + 1, units)), key)
+        draws = normal(key, (self.covariates + 1, units))
         return Sample(draws[1:].T, draws[0])
 
     def quadrature(self) -> tuple[Sample, Float[Array, " nodes"]]:
@@ -85,7 +85,7 @@ class Resampled(Source):
         rows = jax.random.randint(fast(row_key), (units,), 0, len(self.table), jnp.int32)
         return Sample(
             take(self.table, rows),
-            jax.random.normal(fast(noise_key), (units,), self.table.dtype),
+            normal(noise_key, (units,), self.table.dtype),
             jax.tree.map(lambda leaf: take(leaf, rows), self.latent),
         )
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxtuples._kernels.indexing import take
-from jaxtuples._kernels.linear import matmul, safe_divide, safe_sqrt
+from jaxtuples._kernels.linear import column_means, matmul, safe_divide, safe_sqrt
 from jaxtuples._status import Status, first_failure, flag
 from jaxtuples.contrasts import Contrast
 from jaxtuples.designs import Assignment
@@ -97,12 +97,12 @@ def block_means(
     level = _level(table, weights)
     sizes = jnp.asarray(len(table) * allocation.per_arm, table.dtype)
     if weights is None:
-        offsets = allocation.average((table - level).mean(0))
+        offsets = allocation.average(column_means(table - level))
         scores = table - level - allocation.repeat(offsets)
         return ArmMeans(level, offsets, scores, None, sizes, jnp.int32(Status.OK))
-    mean_weights = allocation.average(weights.mean(0))
+    mean_weights = allocation.average(column_means(weights))
     shares = safe_divide(weights, allocation.repeat(mean_weights))
-    offsets = allocation.average((shares * (table - level)).mean(0))
+    offsets = allocation.average(column_means(shares * (table - level)))
     scores = shares * (table - level - allocation.repeat(offsets))
     return ArmMeans(level, offsets, scores, weights, sizes, _empty(mean_weights))
 

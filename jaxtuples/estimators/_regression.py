@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxtuples._checks import one_of
-from jaxtuples._kernels.linear import safe_divide
+from jaxtuples._kernels.linear import column_means, safe_divide
 from jaxtuples._status import Status, first_failure, flag
 from jaxtuples.contrasts import Contrast
 from jaxtuples.designs import Assignment
@@ -23,7 +23,7 @@ class Robust(MeansEstimator):
 
     def spread(self, means: ArmMeans, assignment: Assignment) -> Spread:
         if means.scores.ndim == 2:
-            squares = assignment.allocation.average((block_table(means, "robust") ** 2).mean(0))
+            squares = assignment.allocation.average(column_means(block_table(means, "robust") ** 2))
         else:
             squares = safe_divide(
                 sum_by(means.scores**2, assignment.arm, assignment.arms), means.sizes
@@ -44,7 +44,7 @@ class FixedEffects(MeansEstimator):
         scores = block_table(means, "fixed_effects")
         # Every block has the same make-up, so arms and blocks are orthogonal.
         residuals = scores - scores.mean(1, keepdims=True)
-        squares = assignment.allocation.average((residuals**2).mean(0))
+        squares = assignment.allocation.average(column_means(residuals**2))
         scale = _hc1(scores.size, len(scores) + assignment.arms - 1) if self.hc else 1
         return Spread(diagonal=scale * squares / means.sizes)
 

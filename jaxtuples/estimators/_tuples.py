@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtuples._checks import one_of
+from jaxtuples._kernels.linear import column_means
 from jaxtuples.designs import Assignment
 from jaxtuples.designs._allocation import Allocation
 from jaxtuples.estimators._means import ArmMeans, MeansEstimator, Spread, block_table
@@ -39,9 +40,9 @@ class Tuples(MeansEstimator):
         blocks, size = scores.shape
         table, counts = allocation.average(scores), allocation.per_arm
         first, second = neighbours(scores)
-        noise = allocation.average(((first - second) ** 2).mean(0) / 2)
+        noise = allocation.average(column_means((first - second) ** 2) / 2)
         if self.like_units == "pooled" and counts.max() > 1:
-            within = allocation.average(((scores - allocation.repeat(table)) ** 2).mean(0))
+            within = allocation.average(column_means((scores - allocation.repeat(table)) ** 2))
             noise = jnp.where(counts > 1, within * counts / np.maximum(counts - 1, 1), noise)
         return Spread((table / (blocks * size**0.5),), (1 - 1 / size) / blocks * noise / counts)
 

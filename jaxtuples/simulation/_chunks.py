@@ -1,70 +1,61 @@
-"""Running a plan's replications a chunk at a time."""
+"""Replications as pure functions: a chunk under `vmap`, and loops over chunks."""
 
-import collections
-import functools
-import os
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
-
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, PRNGKeyArray
+from jax import lax
+from jaxtyping import Array, Int, PRNGKeyArray, UInt32
 
 from jaxtuples.estimators import Estimate
 from jaxtuples.simulation._plan import Plan
 
+_CPU_LANES = 64  # What the sorting network wants.
+_UNITS_IN_CACHE = 2**16
+_MOST_UNITS = 2**22
 
-def default_chunk(plan: Plan) -> int:
-    """Replications in a chunk."""
-    return max(1, min(64 * max(1, 1024 // plan.units), 2**22 // plan.units))
+
+def preferred_chunk(units: int, platform: str) -> int:
+    """Replications in a chunk: few enough for a CPU's cache, or enough to fill an accelerator."""
+    most = max(1, _MOST_UNITS // units)
+    if platform != "cpu":
+        return most
+    return min(most, _CPU_LANES * max(1, _UNITS_IN_CACHE // _CPU_LANES // units))
 
 
-def run_chunk(plan: Plan, key: PRNGKeyArray, start: Int[Array, ""], size: int) -> list[Estimate]:
+def run_chunk(plan: Plan, key: PRNGKeyArray, start: UInt32[Array, ""], size: int) -> list[Estimate]:
     """Replications `start` to `start + size`. Each depends on the key and its number alone."""
     numbers = start + jnp.arange(size, dtype=jnp.uint32)
     return jax.vmap(lambda number: plan.replicate(jax.random.fold_in(key, number)))(numbers)
+
+
+def run_steps(
+    plan: Plan,
+    key: PRNGKeyArray,
+    start: UInt32[Array, ""],
+    steps: Int[Array, ""],
+    *,
+    chunk: int,
+    most_steps: int,
+) -> list[Estimate]:
+    """`steps` chunks from `start`, in arrays with room for `most_steps`.
+
+    The count is traced, so one program serves any number of replications.
+    """
+    run = jax.jit(lambda start: run_chunk(plan, key, start, chunk))  # Traced once for both uses.
+
+    def step(number: Array, results: list[Estimate]) -> list[Estimate]:
+        new = run(start + number.astype(jnp.uint32) * chunk)
+        return jax.tree.map(lambda all_, one: all_.at[number].set(one), results, new)
+
+    empty = jax.tree.map(
+        lambda leaf: jnp.zeros((most_steps, *leaf.shape), leaf.dtype), run.eval_shape(start)
+    )
+    return lax.fori_loop(0, steps, step, empty)
 
 
 def run_traced(plan: Plan, key: PRNGKeyArray, replications: int, chunk: int) -> list[Estimate]:
     """All replications as one loop, for use under `jit`, `vmap` or `grad`."""
     # Recomputing each chunk in the backward pass keeps a gradient's memory constant too.
     step = jax.checkpoint(lambda start: run_chunk(plan, key, start, chunk), prevent_cse=False)
-    chunks = jax.lax.map(step, np.arange(0, replications, chunk, dtype=np.uint32))
+    chunks = lax.map(step, np.arange(0, replications, chunk, dtype=np.uint32))
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:replications], chunks)
-
-
-@functools.partial(jax.jit, static_argnames=("static", "size"))
-def _run_flat(
-    arrays: list[Any], key: PRNGKeyArray, start: Int[Array, ""], static: Any, size: int
-) -> list[Array]:
-    constants, structure = static
-    plan = jax.tree.unflatten(structure, eqx.combine(arrays, list(constants)))
-    return run_chunk(plan, key, start, size)  # type: ignore
-
-
-def run_eagerly(
-    plan: Plan, key: PRNGKeyArray, replications: int, chunk: int
-) -> Iterator[list[Estimate]]:
-    """Each chunk's results in order, as NumPy arrays."""
-    leaves, structure = jax.tree.flatten(plan)
-    arrays, constants = eqx.partition(leaves, eqx.is_array)
-    static = (tuple(constants), structure)
-    program = _run_flat.lower(arrays, key, np.uint32(0), static, chunk).compile()
-
-    def run(start: int) -> list[Estimate]:
-        results = program(arrays, key, np.uint32(start))
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[: replications - start], results)
-
-    # XLA spreads little of one chunk over CPU cores, so several chunks are kept in flight.
-    workers = len(os.sched_getaffinity(0))
-    with ThreadPoolExecutor(workers) as pool:
-        pending = collections.deque()
-        for start in range(0, replications, chunk):
-            pending.append(pool.submit(run, start))
-            if len(pending) > workers:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()

@@ -75,6 +75,11 @@ class Plan(eqx.Module):
         self.groups = tuple(_Group(*group, tuple(rows)) for group, rows in members.items())  # type: ignore
         self.places, self.units = tuple(places), units
 
+    @property
+    def results(self) -> int:
+        """How many estimates one replication gives."""
+        return sum(len(g.processes) * self.contrasts[g.contrast].shape[0] for g in self.groups)
+
     def replicate(self, key: PRNGKeyArray) -> list[Estimate]:
         """For each group, estimates with a leading axis over its processes.
 

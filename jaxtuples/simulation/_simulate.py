@@ -16,8 +16,9 @@ from jaxtuples.contrasts._contrast import ContrastLike
 from jaxtuples.designs import Design
 from jaxtuples.dgps import Process
 from jaxtuples.estimators import Estimate, Estimator
-from jaxtuples.simulation._chunks import default_chunk, run_eagerly, run_traced
+from jaxtuples.simulation._chunks import preferred_chunk, run_traced
 from jaxtuples.simulation._plan import Plan, Scenario
+from jaxtuples.simulation._runner import Runner
 from jaxtuples.simulation._study import Studies, Study
 
 _QUIET_SECONDS = 2
@@ -73,12 +74,11 @@ def simulate_scenarios(
     key = _single_key(key)
     replications = whole_number("replications", replications)
     plan = Plan(list(scenarios.values()), whole_number("units", units))
-    chunk = min(
-        default_chunk(plan) if chunk is None else whole_number("chunk", chunk), replications
-    )
+    chunk = None if chunk is None else whole_number("chunk", chunk)
     truths = _truths(plan)
     if is_traced((key, plan, truths)):
-        results = run_traced(plan, key, replications, chunk)
+        chunk = chunk or preferred_chunk(plan.units, jax.default_backend())
+        results = run_traced(plan, key, replications, min(chunk, replications))
     else:
         results, truths = _collect(plan, key, replications, chunk, progress), jax.device_get(truths)
     studies = {}
@@ -94,14 +94,16 @@ _truths = eqx.filter_jit(Plan.truths)
 
 
 def _collect(
-    plan: Plan, key: PRNGKeyArray, replications: int, chunk: int, progress: bool
+    plan: Plan, key: PRNGKeyArray, replications: int, chunk: int | None, progress: bool
 ) -> list[Estimate]:
     chunks = []
     disable = None if progress else True  # None leaves it to whether there is a terminal.
     with tqdm(
         total=replications, unit="rep", delay=_QUIET_SECONDS, leave=False, disable=disable
     ) as bar:
-        for results in run_eagerly(plan, key, replications, chunk):
+        for results in Runner(
+            plan, key, replications, chunk=chunk, memory=None, devices=None
+        ).results():
             chunks.append(results)
             bar.update(len(results[0].status))
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *chunks)
