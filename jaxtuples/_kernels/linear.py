@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 
 def matmul(left: Float[ArrayLike, "..."], right: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
@@ -44,16 +44,17 @@ def rank_tolerance(values: Float[Array, "..."]) -> float:
     return float(jnp.finfo(values.dtype).eps) ** 0.6
 
 
-def whiten(columns: Float[Array, "n p"]) -> tuple[Float[Array, "n q"], Bool[Array, " q"]]:
-    """Uncorrelated columns of variance 1 with the same span, and which of them are not null.
+def whiten(columns: Float[Array, "n p"]) -> tuple[Float[Array, "n p"], Int[Array, ""]]:
+    """Columns with the same span and variance 1 in each of its directions, and their rank.
 
-    Euclidean distance between the new rows is Mahalanobis distance between the old.
+    Euclidean distance between the new rows is Mahalanobis distance between the old. The map is
+    the symmetric one, which does not depend on the signs that an SVD happens to choose.
     """
     scaled = standardize(columns)
     if scaled.shape[1] == 1:
-        return scaled, jnp.any(scaled != 0, 0)
+        return scaled, jnp.any(scaled != 0).astype(int)
     _, spread, axes = jnp.linalg.svd(scaled, full_matrices=False)
     kept = spread > rank_tolerance(scaled) * spread[0]
     # Projecting, rather than taking the left vectors, keeps equal rows equal.
     scale = safe_divide(len(scaled) ** 0.5, jnp.where(kept, spread, 0))
-    return matmul(scaled, axes.T * scale), kept
+    return matmul(scaled, matmul(axes.T * scale, axes)), kept.sum()

@@ -1,7 +1,6 @@
 """Designs that randomize within blocks of matched units."""
 
 import abc
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -13,17 +12,16 @@ from jaxtuples._checks import covariate_matrix, one_of, whole_number
 from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.shuffling import permutations
 from jaxtuples._kernels.threefry import fast
-from jaxtuples._status import Status, flag
 from jaxtuples.designs._allocation import Allocation, Arms
 from jaxtuples.designs._assignment import Assignment
 from jaxtuples.designs._design import AllocatedDesign
-from jaxtuples.matching._matcher import blocks, stratum_codes
+from jaxtuples.matching._matcher import Matcher, Matching, Method, Metric
 
 
 class MatchedDesign(AllocatedDesign):
     """Matching, which has no randomness and can be shared, and then a draw within blocks."""
 
-    strata: Int[Array, " units"] | Callable[[Array], Any] | None
+    matcher: Matcher
 
     @property
     @abc.abstractmethod
@@ -35,21 +33,35 @@ class MatchedDesign(AllocatedDesign):
         """Draw an assignment within given blocks."""
 
     def __call__(self, key: PRNGKeyArray, covariates: Float[ArrayLike, "units ..."]) -> Assignment:
-        x = covariate_matrix(covariates)
-        strata = self.strata(x) if callable(self.strata) else self.strata
-        assignment = self.randomize(key, blocks(x, self.size, strata=strata))
-        status = flag(~jnp.isfinite(x).all(), Status.NOT_FINITE)
-        return eqx.tree_at(lambda drawn: drawn.status, assignment, status)
+        return _draw(self, key, covariate_matrix(covariates))
+
+    def assign(self, key: PRNGKeyArray, matching: Matching) -> Assignment:
+        """Draw an assignment from a matching that other designs may share."""
+        assignment = self.randomize(key, matching.blocks(self.size))
+        return eqx.tree_at(lambda drawn: drawn.status, assignment, matching.status(self.size))
 
 
 class MatchedTuples(MatchedDesign):
-    """Blocks of similar units, each holding every arm."""
+    """Blocks of similar units, each holding every arm `replicates` times.
 
-    def __init__(self, arms: Arms, *, replicates: int = 1, strata: Any = None):
+    `arms` is a number, or counts such as (2, 1, 1). `strata` is a label for each unit, or a
+    function of the covariates. `embedding` is weights, a matrix or a function of one unit's
+    covariates, and gives what is matched on. The metric is Mahalanobis without an embedding and
+    Euclidean with one, unless it is named. See `matching.blocks` for the methods.
+    """
+
+    def __init__(
+        self,
+        arms: Arms,
+        *,
+        replicates: int = 1,
+        strata: Any = None,
+        method: Method = "auto",
+        metric: Metric | None = None,
+        embedding: Any = None,
+    ):
         self.allocation = Allocation.of(arms, replicates)
-        self.strata = (
-            strata if strata is None or callable(strata) else stratum_codes(strata, self.size)
-        )
+        self.matcher = Matcher(method, metric, embedding, strata, self.size)
 
     @property
     def size(self) -> int:
@@ -64,11 +76,20 @@ class FactorPairs(MatchedDesign):
 
     bit: int = eqx.field(static=True)
 
-    def __init__(self, factors: int, *, factor: int = 1):
+    def __init__(
+        self,
+        factors: int,
+        *,
+        factor: int = 1,
+        strata: Any = None,
+        method: Method = "auto",
+        metric: Metric | None = None,
+        embedding: Any = None,
+    ):
         self.allocation = Allocation.of(2 ** whole_number("factors", factors))
         one_of("factor", factor, range(1, factors + 1))
         self.bit = factors - factor
-        self.strata = None
+        self.matcher = Matcher(method, metric, embedding, strata, self.size)
 
     @property
     def size(self) -> int:
@@ -82,6 +103,11 @@ class FactorPairs(MatchedDesign):
         coins = jax.random.bits(fast(coin_key), (blocks.size,), jnp.uint32) % self.arms
         arm = coins.astype(jnp.int32) & ~(1 << self.bit) | paired.arm << self.bit
         return Assignment(arm, arms=self.allocation)
+
+
+@eqx.filter_jit  # Matching is thousands of small steps, too slow to run one by one.
+def _draw(design: MatchedDesign, key: PRNGKeyArray, x: Float[Array, "units p"]) -> Assignment:
+    return design.assign(key, Matching(design.matcher, x))
 
 
 def _shuffle_rows(

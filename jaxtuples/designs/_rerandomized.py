@@ -76,10 +76,10 @@ class Rerandomized(AllocatedDesign):
         units = len(x)
         arm_sizes = self.allocation.per_arm * block_count(units, self.allocation.size)
         if self.metric == "mahalanobis":
-            scores, varies = whiten(x)
+            scores, rank = whiten(x)
         else:
             scores = standardize(x)
-            varies = jnp.any(scores != 0, 0)
+            rank = jnp.any(scores != 0, 0).sum()
         # Scale so that each covariate's imbalance has variance 1 over assignments.
         weights = self.weights.astype(x.dtype) / arm_sizes
         weights /= jnp.sqrt((weights**2 * arm_sizes).sum(1, keepdims=True) * units / (units - 1))
@@ -91,7 +91,7 @@ class Rerandomized(AllocatedDesign):
             max_tries=self.max_tries,
             rotate=self.rotate and units >= _FEWEST_UNITS_TO_ROTATE,
         )
-        arm, found = sequential_on_cpu(search, key, scores, weights, limits[varies.sum()])
+        arm, found = sequential_on_cpu(search, key, scores, weights, limits[rank])
         status = first_failure(
             flag(~jnp.isfinite(x).all(), Status.NOT_FINITE),
             flag(~found, Status.NO_ACCEPTABLE_ASSIGNMENT),

@@ -1,31 +1,145 @@
-"""Blocks from covariates."""
+"""Choosing a method, and sharing its work among block sizes."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, Literal, get_args
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxtuples._checks import block_count, covariate_matrix, is_traced, one_per_unit, whole_number
+from jaxtuples._checks import (
+    block_count,
+    covariate_matrix,
+    floating,
+    is_traced,
+    one_of,
+    one_per_unit,
+    whole_number,
+)
 from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.sorting import argsort
+from jaxtuples._status import Status, first_failure, flag
+from jaxtuples.matching._exact import optimal_pairs
+from jaxtuples.matching._geometry import METRICS, coordinates, embed
+from jaxtuples.matching._pairing import search_pairs
+from jaxtuples.matching._split import split_blocks
+from jaxtuples.matching._tree import Tree
+
+Method = Literal["auto", "sort", "pairing", "refined", "split", "exact"]
+Metric = Literal["mahalanobis", "euclidean"]
+
+METHODS = get_args(Method)
+_MOST_UNITS = {"pairing": 16_384, "refined": 16_384, "exact": 2_000}
+_MOST_UNITS_TO_PAIR = 4096
+_SMALLEST_TO_REFINE = 8
 
 
 def blocks(
-    x: Float[ArrayLike, "units ..."], size: int, *, strata: Int[ArrayLike, " units"] | None = None
+    x: Float[ArrayLike, "units ..."],
+    size: int,
+    *,
+    method: Method = "auto",
+    metric: Metric = "mahalanobis",
+    strata: Any = None,
 ) -> Int[Array, "blocks size"]:
-    """Unit indices in blocks of `size`; blocks 0 and 1 are close, then 2 and 3, and so on."""
-    x = covariate_matrix(x)
-    block_count(len(x), whole_number("size", size))
-    if strata is not None:
-        strata = stratum_codes(strata, size)
-        one_per_unit("strata", strata, len(x))
-    if x.shape[1] != 1:
-        raise ValueError(f"Sorting needs one covariate, not {x.shape[1]}.")
-    order = argsort(x[:, 0])
-    if strata is not None:
-        order = take(order, argsort(take(strata, order)))
-    return order.reshape(-1, size)
+    """Unit indices in blocks of `size`; blocks 0 and 1 are close, then 2 and 3, and so on.
+
+    No block mixes `strata`. `"auto"` sorts one covariate, splits more than 4,096 units, refines
+    blocks of 8 or more, and otherwise pairs.
+    """
+    size = whole_number("size", size)
+    return _blocks(Matcher(method, metric, None, strata, size), covariate_matrix(x), size)
+
+
+def resolve(method: str, units: int, covariates: int, size: int) -> str:
+    """The method that will run, if it can."""
+    if method == "auto" and covariates == 1:
+        return "sort"
+    if method == "auto" and units > _MOST_UNITS_TO_PAIR:
+        return "split"
+    if method == "auto":
+        return "refined" if size >= _SMALLEST_TO_REFINE else "pairing"
+    if method == "sort" and covariates != 1:
+        raise ValueError(f"Sorting needs one covariate, not {covariates}. Use method 'auto'.")
+    if units > _MOST_UNITS.get(method, units):
+        raise ValueError(
+            f"Method {method!r} takes at most {_MOST_UNITS[method]:,} units, not {units:,}. "
+            "Use method 'auto' or 'split'."
+        )
+    return method
+
+
+class Matcher(eqx.Module):
+    """How to match, whatever the block size. Equal matchers share their work in `simulate`."""
+
+    embedding: Any
+    strata: Int[Array, " units"] | Callable[[Array], Any] | None
+    method: str = eqx.field(static=True)
+    metric: str = eqx.field(static=True)
+
+    def __init__(self, method: str, metric: str | None, embedding: Any, strata: Any, size: int):
+        if metric is None:  # Mahalanobis distance would undo a linear embedding.
+            metric = "mahalanobis" if embedding is None else "euclidean"
+        one_of("method", method, METHODS)
+        one_of("metric", metric, METRICS)
+        self.method, self.metric = method, metric
+        self.embedding = (
+            embedding if embedding is None or callable(embedding) else floating(embedding)
+        )
+        self.strata = strata if strata is None or callable(strata) else stratum_codes(strata, size)
+
+
+class Matching:
+    """One sample's blocks, of whichever sizes are asked for."""
+
+    def __init__(self, matcher: Matcher, x: Float[Array, "units covariates"]):
+        self._matcher = matcher
+        self._x = lax.stop_gradient(embed(x, matcher.embedding))
+        strata = matcher.strata(x) if callable(matcher.strata) else matcher.strata
+        self._strata = None if strata is None else jnp.asarray(strata)
+        if self._strata is not None:
+            one_per_unit("strata", self._strata, len(x))
+        self.blocks = functools.cache(self._blocks)
+
+    def status(self, size: int) -> Int[Array, ""]:
+        """What went wrong with values that were not known while tracing."""
+        status = flag(~jnp.isfinite(self._x).all(), Status.NOT_FINITE)
+        if self._strata is None:
+            return status
+        strata = take(self._strata, self.blocks(size))
+        return first_failure(status, flag((strata != strata[:, :1]).any(), Status.UNEVEN_STRATA))
+
+    def _blocks(self, size: int) -> Int[Array, "blocks size"]:
+        block_count(len(self._x), size)
+        match method := resolve(self._matcher.method, len(self._x), self._x.shape[1], size):
+            case "sort":
+                return self._sorted.reshape(-1, size)
+            case "split":
+                return split_blocks(self._points, self._strata, size)
+            case _:
+                return self._tree.blocks(size, refine=method == "refined" and size > 1)
+
+    @functools.cached_property
+    def _sorted(self) -> Int[Array, " units"]:
+        order = argsort(self._x[:, 0])
+        return order if self._strata is None else take(order, argsort(take(self._strata, order)))
+
+    @functools.cached_property
+    def _points(self) -> Float[Array, "units p"]:
+        return coordinates(self._x, self._matcher.metric)
+
+    @functools.cached_property
+    def _tree(self) -> Tree:
+        pair = optimal_pairs if self._matcher.method == "exact" else search_pairs
+        return Tree(self._points, self._strata, pair)
+
+
+@eqx.filter_jit
+def _blocks(matcher: Matcher, x: Float[Array, "units p"], size: int) -> Int[Array, "blocks size"]:
+    return Matching(matcher, x).blocks(size)
 
 
 def stratum_codes(strata: Any, size: int = 1) -> Int[Array, " units"]:
@@ -35,7 +149,7 @@ def stratum_codes(strata: Any, size: int = 1) -> Int[Array, " units"]:
     labels, codes, counts = np.unique(strata, return_inverse=True, return_counts=True)
     if (uneven := np.flatnonzero(counts % size)).size:
         raise ValueError(
-            f"Stratum {labels[uneven[0]].item()!r} has {counts[uneven[0]]} units, which cannot be "
-            f"divided into blocks of {size}. Merge strata or set the leftover units aside."
+            f"Stratum {labels.tolist()[uneven[0]]!r} has {counts[uneven[0]]} units, which cannot "
+            f"be divided into blocks of {size}. Merge strata or set the leftover units aside."
         )
     return jnp.asarray(codes, jnp.int32)

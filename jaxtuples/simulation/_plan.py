@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -10,13 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxtuples._checks import is_traced
+from jaxtuples._checks import covariate_matrix, is_traced
 from jaxtuples._kernels.fusion import unfused
 from jaxtuples.contrasts._contrast import Contrast, ContrastLike, as_contrast
 from jaxtuples.designs import Assignment, Design
+from jaxtuples.designs._matched import MatchedDesign
 from jaxtuples.dgps import Population, Process, Sample
 from jaxtuples.estimators import Estimate, Estimator
 from jaxtuples.estimators._names import as_estimator, default_estimator
+from jaxtuples.matching._matcher import Matcher, Matching
 
 
 class Scenario(NamedTuple):
@@ -41,7 +43,8 @@ class _Group(NamedTuple):
 class Plan(eqx.Module):
     """The distinct parts of some scenarios, and which go together.
 
-    `places` gives each scenario's group, and its row within that group's results.
+    `places` gives each scenario's group, and its row within that group's results. `matchers`
+    gives for each design the first one that matches alike, or None if it does not match.
     """
 
     processes: tuple[Process, ...]
@@ -50,6 +53,7 @@ class Plan(eqx.Module):
     estimators: tuple[Estimator | None, ...]
     groups: tuple[_Group, ...] = eqx.field(static=True)
     places: tuple[tuple[int, int], ...] = eqx.field(static=True)
+    matchers: tuple[int | None, ...] = eqx.field(static=True)
     units: int = eqx.field(static=True)
 
     def __init__(self, scenarios: Sequence[Scenario], units: int):
@@ -73,6 +77,12 @@ class Plan(eqx.Module):
             tuple(None if choice is None else as_estimator(choice) for choice in estimators)
         )
         self.groups = tuple(_Group(*group, tuple(rows)) for group, rows in members.items())  # type: ignore
+        matchers = [_matcher_of(design) for design in designs]
+        _, alike = _distinct(matchers, _equal)
+        self.matchers = tuple(
+            None if matcher is None else alike.index(kind)
+            for matcher, kind in zip(matchers, alike, strict=True)
+        )
         self.places, self.units = tuple(places), units
 
     @property
@@ -93,8 +103,16 @@ class Plan(eqx.Module):
             return self.processes[source](draw_key, self.units).sample
 
         @functools.cache
+        def match(source: int, design: int) -> Matching:
+            matcher = cast(MatchedDesign, self.designs[design]).matcher
+            return Matching(matcher, covariate_matrix(draw(source).covariates))
+
+        @functools.cache
         def assign(source: int, design: int) -> Assignment:
-            return self.designs[design](design_key, draw(source).covariates)
+            if (alike := self.matchers[design]) is None:
+                return self.designs[design](design_key, draw(source).covariates)
+            matched = cast(MatchedDesign, self.designs[design])
+            return matched.assign(design_key, match(source, alike))
 
         @functools.cache
         def reveal(source: int, design: int, process: int) -> tuple[Array, Array | None]:
@@ -161,6 +179,13 @@ def _check_kinds(scenario: Scenario) -> None:
     for name, given, kind in ("dgp", scenario.dgp, Process), ("design", scenario.design, Design):
         if not isinstance(given, kind):
             raise TypeError(f"{name} must be an instance of {kind.__name__}, not {given!r}.")
+
+
+def _matcher_of(design: Design) -> Matcher | None:
+    is_standard = (
+        isinstance(design, MatchedDesign) and type(design).__call__ is MatchedDesign.__call__
+    )
+    return cast(MatchedDesign, design).matcher if is_standard else None
 
 
 def _distinct(
