@@ -2,6 +2,7 @@
 
 from jaxtuples import contrasts, designs, dgps, estimators, inference, matching, simulation
 from jaxtuples._status import Status
+from jaxtuples.estimators._factorial import factorial_effects
 from jaxtuples.simulation import simulate
 
 __version__ = "0.1.0"
@@ -12,6 +13,7 @@ __all__ = [
     "designs",
     "dgps",
     "estimators",
+    "factorial_effects",
     "inference",
     "matching",
     "simulate",

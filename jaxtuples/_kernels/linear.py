@@ -4,6 +4,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxtuples._kernels.batching import sequential_on_cpu
+
 
 def matmul(left: Float[ArrayLike, "..."], right: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
     """A product in full precision; accelerators would otherwise use TF32 or bfloat16."""
@@ -48,12 +50,14 @@ def whiten(columns: Float[Array, "n p"]) -> tuple[Float[Array, "n p"], Int[Array
     """Columns with the same span and variance 1 in each of its directions, and their rank.
 
     Euclidean distance between the new rows is Mahalanobis distance between the old. The map is
-    the symmetric one, which does not depend on the signs that an SVD happens to choose.
+    the symmetric one, which does not depend on the signs that an SVD happens to choose. It
+    counts as a constant in a gradient.
     """
     scaled = standardize(columns)
     if scaled.shape[1] == 1:
         return scaled, jnp.any(scaled != 0).astype(int)
-    _, spread, axes = jnp.linalg.svd(scaled, full_matrices=False)
+    # A batched LAPACK call would keep `simulate` to one launch at a time.
+    spread, axes = sequential_on_cpu(lambda a: jnp.linalg.svd(a, full_matrices=False)[1:], scaled)
     kept = spread > rank_tolerance(scaled) * spread[0]
     # Projecting, rather than taking the left vectors, keeps equal rows equal.
     scale = safe_divide(len(scaled) ** 0.5, jnp.where(kept, spread, 0))

@@ -2,6 +2,7 @@
 
 from jaxtuples._checks import one_of
 from jaxtuples.designs import Assignment
+from jaxtuples.estimators._contrast_pairs import ContrastPairs
 from jaxtuples.estimators._estimator import Estimator
 from jaxtuples.estimators._regression import BlockCluster, FixedEffects, Robust
 from jaxtuples.estimators._stratified import Stratified
@@ -9,6 +10,7 @@ from jaxtuples.estimators._tuples import Tuples
 
 BY_NAME: dict[str, Estimator] = {
     "tuples": Tuples(),
+    "contrast_pairs": ContrastPairs(),
     "robust": Robust(),
     "fixed_effects": FixedEffects(),
     "block_cluster": BlockCluster(),

@@ -1,5 +1,6 @@
 """The paper's variance for matched tuples, which compares neighbouring blocks."""
 
+import abc
 from typing import Literal
 
 import equinox as eqx
@@ -14,7 +15,18 @@ from jaxtuples.designs._allocation import Allocation
 from jaxtuples.estimators._means import ArmMeans, MeansEstimator, Spread, block_table
 
 
-class Tuples(MeansEstimator):
+class NeighbourEstimator(MeansEstimator):
+    """A variance that needs only the table of blocks, in matched order."""
+
+    @abc.abstractmethod
+    def table_spread(self, means: ArmMeans, allocation: Allocation) -> Spread:
+        """The covariance of the arm means."""
+
+    def spread(self, means: ArmMeans, assignment: Assignment) -> Spread:
+        return self.table_spread(means, assignment.allocation)
+
+
+class Tuples(NeighbourEstimator):
     """Bai, Liu and Tabord-Meehan's estimator, for any counts of arms in a block.
 
         Cov(arm means) = (S / B + (1 - 1/B) diag(w)) / m
@@ -31,9 +43,6 @@ class Tuples(MeansEstimator):
 
     def __check_init__(self) -> None:
         one_of("like_units", self.like_units, ("pooled", "separate"))
-
-    def spread(self, means: ArmMeans, assignment: Assignment) -> Spread:
-        return self.table_spread(means, assignment.allocation)
 
     def table_spread(self, means: ArmMeans, allocation: Allocation) -> Spread:
         scores = block_table(means, "tuples")

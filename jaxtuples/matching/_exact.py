@@ -1,19 +1,16 @@
 """Optimal pairs, by Edmonds's blossom algorithm on the host."""
 
-import importlib.util
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxtuples._optional import require
+
 
 def optimal_pairs(costs: Float[Array, "n n"]) -> Int[Array, "pairs 2"]:
     """The pairs of least total cost. Under `jit` this is a host callback."""
-    if importlib.util.find_spec("rustworkx") is None:
-        raise ImportError(
-            "Exact matching needs rustworkx. Install the 'exact' extra, or use method='pairing'."
-        )
+    require("rustworkx", "exact")
     shape = jax.ShapeDtypeStruct((len(costs) // 2, 2), jnp.int32)
     # As raw words, since a callback's thread may not be allowed float64.
     words = jax.lax.bitcast_convert_type(costs, jnp.uint16)

@@ -3,14 +3,17 @@
 from collections.abc import Callable
 
 from jaxtuples.paper._models import table3, table4, table8
-from jaxtuples.paper._schools import table6
+from jaxtuples.paper._schools import power_curves, table5, table6, table10
 from jaxtuples.paper._table import Settings, Table
 
 TABLES: dict[str, Callable[[Settings], Table]] = {
     "table3": table3,
     "table4": table4,
+    "table5": table5,
     "table6": table6,
     "table8": table8,
+    "table10": table10,
+    "power-curves": power_curves,
 }
 
 __all__ = ["TABLES", "Settings", "Table"]

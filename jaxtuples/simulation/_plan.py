@@ -1,6 +1,7 @@
 """One replication of many scenarios, with each shared step done once."""
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, cast
 
@@ -8,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxtuples._checks import covariate_matrix, is_traced
 from jaxtuples._kernels.fusion import unfused
@@ -19,6 +20,9 @@ from jaxtuples.dgps import Population, Process, Sample
 from jaxtuples.estimators import Estimate, Estimator
 from jaxtuples.estimators._names import as_estimator, default_estimator
 from jaxtuples.matching._matcher import Matcher, Matching
+
+# Outcomes, and any weights.
+_Revealed = tuple[Float[Array, "processes units"], Float[Array, "processes units"] | None]
 
 
 class Scenario(NamedTuple):
@@ -115,24 +119,22 @@ class Plan(eqx.Module):
             return matched.assign(design_key, match(source, alike))
 
         @functools.cache
-        def reveal(source: int, design: int, process: int) -> tuple[Array, Array | None]:
-            assignment, dgp = assign(source, design), self.processes[process]
-            if assignment.arms != dgp.arms:
-                raise ValueError(
-                    f"{type(self.designs[design]).__name__} assigns {assignment.arms} arms, but "
-                    f"{type(dgp).__name__} has {dgp.arms}. Give them the same number."
-                )
-            population = Population(dgp, draw(source))
-            return unfused(
-                lambda arm: (population.outcomes(arm), population.weights(arm)), assignment.arm
-            )
+        def reveal(source: int, design: int, processes: tuple[int, ...]) -> _Revealed:
+            dgps, assignment = [self.processes[i] for i in processes], assign(source, design)
+            for dgp in dgps:
+                if assignment.arms != dgp.arms:
+                    raise ValueError(
+                        f"{type(self.designs[design]).__name__} assigns {assignment.arms} arms, "
+                        f"but {type(dgp).__name__} has {dgp.arms}. Give them the same number."
+                    )
+            return unfused(functools.partial(_reveal, dgps, draw(source)), assignment.arm)
 
         return [
             self._estimate(
                 group,
                 draw(group.source),
                 assign(group.source, group.design),
-                [reveal(group.source, group.design, process) for process in group.processes],
+                reveal(group.source, group.design, group.processes),
             )
             for group in self.groups
         ]
@@ -158,7 +160,7 @@ class Plan(eqx.Module):
         group: _Group,
         sample: Sample,
         assignment: Assignment,
-        revealed: list[tuple[Array, Array | None]],
+        revealed: _Revealed,
     ) -> Estimate:
         estimator = self.estimators[group.estimator] or default_estimator(assignment)
         contrast = self.contrasts[group.contrast]
@@ -169,10 +171,31 @@ class Plan(eqx.Module):
             )
             return Estimate(fit.estimate, fit.std_error, fit.df, status=fit.status)
 
-        weights = None
-        if any(given is not None for _, given in revealed):
-            weights = jnp.stack([jnp.ones_like(y) if u is None else u for y, u in revealed])
-        return jax.vmap(estimate)(jnp.stack([y for y, _ in revealed]), weights)
+        return jax.vmap(estimate)(*revealed)
+
+
+def _reveal(dgps: list[Process], sample: Sample, arm: Int[Array, " units"]) -> _Revealed:
+    """Processes that differ only in their parameters are traced once, under `vmap`."""
+
+    def observe(dgp: Process) -> tuple[Array, Array | None]:
+        population = Population(dgp, sample)
+        return population.outcomes(arm), population.weights(arm)
+
+    def kind(dgp: Process) -> Any:
+        leaves, structure = jax.tree.flatten(dgp)
+        return structure, [jax.typeof(leaf) if eqx.is_array(leaf) else leaf for leaf in leaves]
+
+    def stack(*leaves: Any) -> Any:
+        return jnp.stack(leaves) if eqx.is_array(leaves[0]) else leaves[0]
+
+    runs = [
+        eqx.filter_vmap(observe, axis_size=len(alike))(jax.tree.map(stack, *alike))
+        for alike in (list(run) for _, run in itertools.groupby(dgps, kind))
+    ]
+    outcomes = jnp.concatenate([y for y, _ in runs])
+    if all(weights is None for _, weights in runs):
+        return outcomes, None
+    return outcomes, jnp.concatenate([jnp.ones_like(y) if u is None else u for y, u in runs])
 
 
 def _check_kinds(scenario: Scenario) -> None:

@@ -3,6 +3,7 @@
 import collections
 import functools
 import os
+import re
 import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -25,7 +26,8 @@ _CPU_MEMORY = 2**29
 _MOST_STEPS = 16
 _MOST_RESULTS = 2**20
 _SECONDS_A_LAUNCH = 0.25
-_MEASURED: dict[int, int] = {}
+_BATCHED_LAPACK = re.compile(r'@lapack_.*num_batch_dims = "[1-9]')
+_INSPECTED: dict[int, tuple[int, bool]] = {}
 
 
 class Runner:
@@ -51,8 +53,6 @@ class Runner:
         arrays, constants = eqx.partition(leaves, eqx.is_array)
         self._arguments = _on_every_device((arrays, key), mesh)
         self._replications = replications
-        # XLA spreads little of one chunk over a CPU's cores, so each core gets its own launch.
-        self._workers = _cores() if device.platform == "cpu" and mesh.size == 1 else 1
         self.chunk = chunk or preferred_chunk(plan.units, device.platform)
         self.chunk = min(self.chunk, -(-replications // mesh.size))
         memory = memory or _default_memory(device)
@@ -63,10 +63,13 @@ class Runner:
             settings = (tuple(constants), structure, mesh, self.chunk, self._most_steps)
             lowered = _launch.lower(*self._arguments, np.uint32(0), np.int32(0), settings)
             self._program = lowered.compile()
-            needed = _working_memory(self._program, settings)
+            needed, can_overlap = _inspect(lowered, self._program, settings)
             if chunk or needed <= memory or self.chunk == 1:
                 break
             self.chunk = max(1, min(self.chunk // 2, self.chunk * memory // needed))
+        # XLA spreads little of one chunk over a CPU's cores, so each core gets its own launch.
+        is_one_cpu = device.platform == "cpu" and mesh.size == 1
+        self._workers = _cores() if is_one_cpu and can_overlap else 1
 
     def results(self, start: int = 0) -> Iterator[list[Estimate]]:
         """The replications from `start` on, in order and a launch at a time, as NumPy arrays."""
@@ -126,11 +129,19 @@ def _launch(
     return results
 
 
-def _working_memory(program: jax.stages.Compiled, settings: Any) -> int:
+def _inspect(
+    lowered: jax.stages.Lowered, program: jax.stages.Compiled, settings: Any
+) -> tuple[int, bool]:
+    """A program's working memory, and whether several launches of it can run at once.
+
+    A batched LAPACK call blocks a thread of XLA's pool while it waits for that same pool, so one
+    on each core never ends.
+    """
     signature = hash((settings, *jax.tree.leaves(program.in_avals)))
-    if signature not in _MEASURED:  # Asking takes as long as a small study.
-        _MEASURED[signature] = getattr(program.memory_analysis(), "temp_size_in_bytes", 0)
-    return _MEASURED[signature]
+    if signature not in _INSPECTED:  # Asking takes as long as a small study.
+        needed = getattr(program.memory_analysis(), "temp_size_in_bytes", 0)
+        _INSPECTED[signature] = needed, not _BATCHED_LAPACK.search(lowered.as_text())
+    return _INSPECTED[signature]
 
 
 def _on_every_device(tree: Any, mesh: Mesh) -> Any:
