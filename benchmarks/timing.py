@@ -1,8 +1,12 @@
 """Timing that is fair on a noisy machine."""
 
+import multiprocessing
+import re
 import statistics
 import time
 from collections.abc import Callable, Mapping
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -28,6 +32,19 @@ def race(jobs: Mapping[str, Callable[[], Any]], rounds: int = 7) -> dict[str, Ti
     laps = [{name: seconds(job) for name, job in jobs.items()} for _ in range(rounds)]
     warm = {name: statistics.median(lap[name] for lap in laps) for name in jobs}
     return {name: Timing(warm[name], max(first[name] - warm[name], 0)) for name in jobs}
+
+
+def in_fresh_process(job: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    """The job's result, and the most gigabytes that its process held."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_with_peak_memory, job, *arguments).result()
+
+
+def _with_peak_memory(job: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    result = job(*arguments)
+    # Unlike getrusage, this starts afresh in a spawned process. Linux only.
+    peak = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]
+    return result, int(peak) * 1024 / 1e9
 
 
 def print_row(*cells: object) -> None:

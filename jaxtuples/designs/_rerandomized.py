@@ -25,7 +25,7 @@ from jaxtuples.designs._assignment import Assignment
 from jaxtuples.designs._design import AllocatedDesign
 
 _FEWEST_UNITS_TO_ROTATE = 200
-_ROTATED_DRAWS = 8
+_ROTATED_CANDIDATES = 2560
 _INDEPENDENT_DRAWS = 64
 
 
@@ -121,7 +121,8 @@ def _search(
 ) -> tuple[Int[Array, " units"], Array]:
     """The first acceptable candidate, and whether there was one."""
     units = len(scores)
-    draws, rotations = (_ROTATED_DRAWS, units) if rotate else (_INDEPENDENT_DRAWS - 1, 1)
+    draws = -(-_ROTATED_CANDIDATES // units) if rotate else _INDEPENDENT_DRAWS - 1
+    rotations = units if rotate else 1
     whole_rounds, remainder = divmod(max_tries, draws * rotations)
 
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 from jaxtuples._kernels import distributions, shuffling
+from jaxtuples._kernels.normal import box_muller, normal
 from jaxtuples._kernels.threefry import fast
 from tests.helpers import assert_uniform, keys
 
@@ -51,3 +52,25 @@ def test_student_t_matches_scipy(wide, tolerance):
         for alpha in (0.5, 0.05, 1e-4):
             critical = distributions.critical_value(alpha, jnp.asarray(df))
             np.testing.assert_allclose(critical, stats.t.isf(alpha / 2, df), rtol=tolerance)
+
+
+def test_box_muller_is_the_textbook_transform():
+    first, second = np.random.default_rng(0).integers(2**32, size=(2, 1000), dtype=np.uint32)
+    first[:2] = 0, 2**32 - 1
+    radius = np.sqrt(-2 * np.log(((first >> 1) + 0.5) / 2**31))
+    angle = (second / 2**32 - 0.5) * np.pi
+    expected = radius * (np.sin(angle) + 1j * np.where(second & 1, -1, 1) * np.cos(angle))
+    np.testing.assert_allclose(box_muller(first, second), expected, atol=3e-5)
+
+
+@pytest.mark.parametrize("impl", ["threefry2x32", "philox2x32"])
+def test_normals_are_normal_and_independent(impl):
+    first, second = np.asarray(normal(jax.random.key(0, impl=impl), (2, 200_001)), float)
+    for values in (
+        first,
+        second,
+        (first + second) / 2**0.5,
+        (first[1:] - first[:-1])[::2] / 2**0.5,
+    ):
+        assert stats.kstest(values, "norm").pvalue > 1e-4
+    assert abs(np.corrcoef(first**2, second**2)[0, 1]) < 0.01

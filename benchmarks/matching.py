@@ -1,0 +1,125 @@
+"""Each matcher's cost and time, beside exact pairing by rustworkx."""
+
+import functools
+
+import jax
+import numpy as np
+import rustworkx
+from inputs import schools_option
+from scipy.spatial import KDTree
+from timing import Timing, in_fresh_process, print_header, print_row, race, seconds
+
+import jaxtuples as jt
+from jaxtuples.matching._matcher import Matcher, Matching
+from jaxtuples.paper._data import schools
+
+UNITS, SAMPLES = 1280, 8
+
+
+def whitened(x: np.ndarray) -> np.ndarray:
+    """Coordinates in which Mahalanobis distance is Euclidean."""
+    return np.linalg.qr(x - x.mean(0))[0] * len(x) ** 0.5
+
+
+def variance(x: np.ndarray, blocks: jax.Array | np.ndarray) -> float:
+    """Within-block variance; for pairs, a quarter of the mean squared distance."""
+    return float(whitened(x)[np.asarray(blocks)].var(1).sum(1).mean())
+
+
+def peer(x: np.ndarray) -> np.ndarray:
+    """The best pairing on a graph of each unit's 16 nearest neighbours."""
+    distance, neighbour = KDTree(points := whitened(x)).query(points, 17)
+    weights = np.rint((1 - distance**2 / distance.max() ** 2) * 2**40).astype(int) + 1
+    graph = rustworkx.PyGraph(multigraph=False)
+    graph.add_nodes_from(range(len(x)))
+    edges = zip(np.arange(len(x)).repeat(17), neighbour.flat, weights.flat, strict=True)
+    graph.add_edges_from([(int(a), int(b), int(weight)) for a, b, weight in edges if a != b])
+    return np.array(list(rustworkx.max_weight_matching(graph, True, weight_fn=int)))
+
+
+def speed(table: np.ndarray) -> None:
+    """Pairs, in matched order, of resampled schools with nine covariates."""
+    samples = table[np.random.default_rng(0).integers(len(table), size=(SAMPLES, UNITS))]
+    jobs = {"rustworkx, 16 neighbours": lambda: [peer(x) for x in samples]}
+    for method in ("pairing", "refined", "split"):
+        match = jax.jit(jax.vmap(functools.partial(jt.matching.blocks, size=2, method=method)))
+        jobs[method] = functools.partial(match, samples)
+    line = jax.jit(jax.vmap(functools.partial(jt.matching.blocks, size=2)))
+    jobs["sort, first covariate"] = functools.partial(line, samples[:, :, 0])
+    times = race(jobs, rounds=3)
+    costs = {name: np.mean(list(map(variance, samples, job()))) for name, job in jobs.items()}
+    print_header("Matcher", "Cost over the peer's", "ms a sample", "Times as fast", "Compile (s)")
+    base = next(iter(jobs))
+    for name, (warm, compilation) in times.items():
+        print_row(
+            name,
+            f"{costs[name] / costs[base]:.3f}",
+            f"{warm / SAMPLES * 1e3:.1f}",
+            f"{times[base].warm / warm:.1f}",
+            f"{compilation:.1f}",
+        )
+
+
+def quality(table: np.ndarray) -> None:
+    """Pairs against the dense optimum, on three samples of 400 units of each kind."""
+    rng, units = np.random.default_rng(0), 400
+    kinds = {
+        "Normal, 2 covariates": lambda: rng.normal(size=(units, 2)),
+        "Uniform, 2": lambda: rng.uniform(size=(units, 2)),
+        "Normal, 9": lambda: rng.normal(size=(units, 9)),
+        "Lognormal, 4": lambda: rng.lognormal(size=(units, 4)),
+        "20 clusters, 4": lambda: (
+            rng.normal(size=(units, 4))
+            + 10 * rng.normal(size=(20, 4))[rng.integers(20, size=units)]
+        ),
+        "Three values each, 4": lambda: rng.integers(3, size=(units, 4)) * 1.0,
+        "Resampled schools, 9": lambda: table[rng.integers(len(table), size=units)],
+    }
+    print_header("Data", "Mean excess of `pairing`", "Worst")
+    for name, draw in kinds.items():
+        excess = [
+            variance(x, jt.matching.blocks(x, 2, method="pairing"))
+            / variance(x, jt.matching.blocks(x, 2, method="exact"))
+            - 1
+            for x in (draw() for _ in range(3))
+        ]
+        print_row(name, f"{np.mean(excess):.1%}", f"{max(excess):.1%}")
+
+
+def large_blocks(table: np.ndarray) -> None:
+    """Within-block variance relative to exact recursive pairing, on the first 1,280 schools."""
+    print_header("Covariates", "Block size", "pairing", "refined", "split", "`exact` takes (s)")
+    for covariates in (4, 9):
+        x, methods = table[:UNITS, :covariates], ("exact", "pairing", "refined", "split")
+        matchings = [Matching(Matcher(m, None, None, None, 1), jax.numpy.array(x)) for m in methods]
+        slowest = seconds(functools.partial(matchings[0].blocks, 64))
+        for size in (32, 64):
+            exact, *others = (variance(x, matching.blocks(size)) for matching in matchings)
+            print_row(
+                covariates, size, *(f"{cost / exact:.3f}" for cost in others), f"{slowest:.0f}"
+            )
+
+
+def split(units: int) -> Timing:
+    """Blocks of 4 on 5 covariates."""
+    x = jax.random.normal(jax.random.key(0), (units, 5))
+    job = jax.jit(functools.partial(jt.matching.blocks, size=4, method="split"))
+    programs = []
+    compilation = seconds(lambda: programs.append(job.lower(x).compile()))
+    return Timing(seconds(lambda: programs[0](x)), compilation)
+
+
+def main() -> None:
+    """Print the four tables."""
+    table, _ = schools(schools_option(__doc__))
+    speed(table)
+    quality(table)
+    large_blocks(table)
+    print_header("Units", "`split` (s)", "Compile (s)", "Peak memory (GB)")
+    for units in (100_000, 1_000_000):
+        timing, memory = in_fresh_process(split, units)
+        print_row(f"{units:,}", f"{timing.warm:.1f}", f"{timing.compilation:.1f}", f"{memory:.2f}")
+
+
+if __name__ == "__main__":
+    main()
