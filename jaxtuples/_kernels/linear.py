@@ -35,10 +35,15 @@ def centre(columns: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
 
 def standardize(columns: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
     """Columns with mean 0 and variance 1 (divisor n); constant columns become 0."""
+    return safe_divide(centre(columns), deviations(columns))
+
+
+def deviations(columns: Float[Array, "n ..."]) -> Float[Array, "..."]:
+    """Each column's standard deviation (divisor n)."""
     centred = centre(columns)
     # Scale before squaring, so that neither tiny nor huge columns leave the float range.
-    centred = safe_divide(centred, lax.stop_gradient(jnp.abs(centred).max(0)))
-    return safe_divide(centred, safe_sqrt(jnp.mean(centred**2, 0)))
+    largest = lax.stop_gradient(jnp.abs(centred).max(0))
+    return largest * safe_sqrt(jnp.mean(safe_divide(centred, largest) ** 2, 0))
 
 
 def rank_tolerance(values: Float[Array, "..."]) -> float:
@@ -54,11 +59,24 @@ def whiten(columns: Float[Array, "n p"]) -> tuple[Float[Array, "n p"], Int[Array
     counts as a constant in a gradient.
     """
     scaled = standardize(columns)
+    root, rank = _inverse_root(scaled)
+    return matmul(scaled, root), rank  # Unlike an SVD's left vectors, this keeps equal rows equal.
+
+
+def least_squares(x: Float[Array, "n p"], y: Float[Array, " n"]) -> Float[Array, " p"]:
+    """The slopes of `y` on a constant and `x`; collinear columns share theirs."""
+    scaled = standardize(lax.stop_gradient(x))
+    root, _ = _inverse_root(scaled)
+    slopes = matmul(root, matmul(centre(y), matmul(scaled, root))) / len(y)
+    return safe_divide(slopes, deviations(lax.stop_gradient(x)))
+
+
+def _inverse_root(scaled: Float[Array, "n p"]) -> tuple[Float[Array, "p p"], Int[Array, ""]]:
+    """The correlation matrix to the power -1/2 on its range, and its rank."""
     if scaled.shape[1] == 1:
-        return scaled, jnp.any(scaled != 0).astype(int)
+        return jnp.ones((1, 1), scaled.dtype), jnp.any(scaled != 0).astype(int)
     # A batched LAPACK call would keep `simulate` to one launch at a time.
     spread, axes = sequential_on_cpu(lambda a: jnp.linalg.svd(a, full_matrices=False)[1:], scaled)
     kept = spread > rank_tolerance(scaled) * spread[0]
-    # Projecting, rather than taking the left vectors, keeps equal rows equal.
     scale = safe_divide(len(scaled) ** 0.5, jnp.where(kept, spread, 0))
-    return matmul(scaled, matmul(axes.T * scale, axes)), kept.sum()
+    return matmul(axes.T * scale, axes), kept.sum()

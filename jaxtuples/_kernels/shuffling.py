@@ -42,3 +42,8 @@ def permutations(key: PRNGKeyArray, count: int, length: int) -> Int[Array, "coun
         precedes = jnp.where(earlier, draws[:, None] <= draws, draws[:, None] < draws)
         return precedes.sum(0, dtype=jnp.int32).T
     return jax.vmap(lambda key: permutation(key, length))(jax.random.split(key, count))
+
+
+def shuffle_rows(key: PRNGKeyArray, rows: Int[Array, "count length"]) -> Int[Array, "count length"]:
+    """Each row in its own random order."""
+    return jax.vmap(take)(rows, permutations(key, *rows.shape))

@@ -2,13 +2,17 @@
 
 import argparse
 import os
+import re
 import sys
+import warnings
 from collections.abc import Sequence
 from typing import NoReturn
 
 import jaxtuples
-from jaxtuples.cli import _reproduce
+from jaxtuples.cli import _analyze, _design, _reproduce
+from jaxtuples.numpy import DataWarning
 
+_COMMANDS = {"design": _design, "analyze": _analyze, "reproduce": _reproduce}
 _USER_ERROR, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141
 
 
@@ -22,7 +26,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="jaxtuples", description=jaxtuples.__doc__, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=jaxtuples.__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for name, module in {"reproduce": _reproduce}.items():
+    for name, module in _COMMANDS.items():
         command = commands.add_parser(
             name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
         )
@@ -30,15 +34,26 @@ def main(arguments: Sequence[str] | None = None) -> int:
         command.set_defaults(run=module.run)
     try:
         options = parser.parse_args(arguments)
-        options.run(options)
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", DataWarning)
+            warnings.showwarning = lambda message, *_, **__: _report("warning", message)
+            options.run(options)
         sys.stdout.flush()
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes on exit.
         return _BROKEN_PIPE
-    except (ValueError, OSError, ImportError) as error:
-        print(f"jaxtuples: error: {' '.join(str(error).split())}", file=sys.stderr)
+    except (ValueError, OSError, ImportError, MemoryError) as error:
+        _report("error", error)
         return _USER_ERROR
     except KeyboardInterrupt:
         print("jaxtuples: interrupted", file=sys.stderr)
         return _INTERRUPTED
     return 0
+
+
+def _report(kind: str, problem: object) -> None:
+    if isinstance(problem, OSError) and problem.filename:
+        problem = f"{problem.filename}: {problem.strerror}."
+    # The facade's advice, such as missing='available', in the command line's spelling.
+    text = re.sub(r"\b(missing|irregular|cluster)=(?:'(\w+)')?", r"--\1 \2", str(problem))
+    print(f"jaxtuples: {kind}: {' '.join(text.split())}", file=sys.stderr)

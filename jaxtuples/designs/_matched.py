@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxtuples._checks import covariate_matrix, one_of, whole_number
 from jaxtuples._kernels.indexing import take
-from jaxtuples._kernels.shuffling import permutations
+from jaxtuples._kernels.shuffling import shuffle_rows
 from jaxtuples._kernels.threefry import fast
 from jaxtuples.designs._allocation import Allocation, Arms
 from jaxtuples.designs._assignment import Assignment
@@ -68,7 +68,7 @@ class MatchedTuples(MatchedDesign):
         return self.allocation.size
 
     def randomize(self, key: PRNGKeyArray, blocks: Int[Array, "blocks size"]) -> Assignment:
-        return Assignment.from_blocks(_shuffle_rows(key, blocks), arms=self.allocation)
+        return Assignment.from_blocks(shuffle_rows(key, blocks), arms=self.allocation)
 
 
 class FactorPairs(MatchedDesign):
@@ -97,7 +97,7 @@ class FactorPairs(MatchedDesign):
 
     def randomize(self, key: PRNGKeyArray, blocks: Int[Array, "blocks size"]) -> Assignment:
         pair_key, coin_key = jax.random.split(key)
-        paired = Assignment.from_blocks(_shuffle_rows(pair_key, blocks), arms=2)
+        paired = Assignment.from_blocks(shuffle_rows(pair_key, blocks), arms=2)
         if self.arms == 2:
             return paired
         coins = jax.random.bits(fast(coin_key), (blocks.size,), jnp.uint32) % self.arms
@@ -108,9 +108,3 @@ class FactorPairs(MatchedDesign):
 @eqx.filter_jit  # Matching is thousands of small steps, too slow to run one by one.
 def _draw(design: MatchedDesign, key: PRNGKeyArray, x: Float[Array, "units p"]) -> Assignment:
     return design.assign(key, Matching(design.matcher, x))
-
-
-def _shuffle_rows(
-    key: PRNGKeyArray, blocks: Int[Array, "blocks size"]
-) -> Int[Array, "blocks size"]:
-    return jax.vmap(take)(blocks, permutations(key, *blocks.shape))

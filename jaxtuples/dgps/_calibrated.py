@@ -17,7 +17,7 @@ from jaxtuples._checks import (
     scalar,
     whole_number,
 )
-from jaxtuples._kernels.linear import matmul, standardize, whiten
+from jaxtuples._kernels.linear import centre, least_squares, matmul, standardize
 from jaxtuples.dgps._process import Process
 from jaxtuples.dgps._sources import Resampled, Sample
 
@@ -106,5 +106,4 @@ class Calibrated(Process):
 
 @eqx.filter_jit
 def _fitted(x: Float[Array, "rows covariates"], y: Float[Array, " rows"]) -> Float[Array, " rows"]:
-    basis, _ = whiten(x)
-    return matmul(basis, matmul(y, basis)) / len(y)
+    return matmul(centre(x), least_squares(x, y))

@@ -9,7 +9,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxtuples._checks import floating, one_per_unit, whole_number
 from jaxtuples._kernels.linear import matmul
-from jaxtuples.dgps._sources import Sample, Source, normal_quadrature
+from jaxtuples._kernels.quadrature import normal_quadrature
+from jaxtuples.dgps._sources import Sample, Source
 
 _NOISE_NODES = 32
 

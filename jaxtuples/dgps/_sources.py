@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 from jaxtuples._checks import covariate_matrix, whole_number
 from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.normal import normal
+from jaxtuples._kernels.quadrature import normal_points, normal_quadrature
 from jaxtuples._kernels.threefry import fast
 
 _LINE_NODES = 2**11
@@ -61,11 +62,7 @@ class Gaussian(Source):
         if self.covariates == 1:
             nodes, weights = normal_quadrature(_LINE_NODES)
             return Sample(nodes[:, None], jnp.zeros_like(nodes)), weights
-        from scipy import special, stats  # Slow to import, and rarely needed.
-
-        grid = stats.qmc.Sobol(self.covariates, scramble=False).random(_SPACE_NODES)
-        nodes = special.ndtri(grid + 0.5 / _SPACE_NODES)
-        return equally_weighted(jnp.asarray(nodes / nodes.std(0)), None)
+        return equally_weighted(normal_points(_SPACE_NODES, self.covariates), None)
 
 
 class Resampled(Source):
@@ -99,10 +96,3 @@ def equally_weighted(
     """The quadrature that gives each row the same weight."""
     noise = jnp.zeros(len(covariates), covariates.dtype)
     return Sample(covariates, noise, latent), noise + 1 / len(covariates)
-
-
-def normal_quadrature(count: int) -> tuple[Float[Array, " count"], Float[Array, " count"]]:
-    """The midpoint rule for a standard normal, which unlike Gauss-Hermite copes with kinks."""
-    nodes = (np.arange(count) + 0.5) * 16 / count - 8
-    weights = np.exp(-(nodes**2) / 2)
-    return jnp.asarray(nodes), jnp.asarray(weights / weights.sum())

@@ -1,5 +1,6 @@
 """Estimators: outcomes, an `Assignment` and a contrast give an `Estimate`."""
 
+from jaxtuples.estimators._adjusted import Adjusted
 from jaxtuples.estimators._contrast_pairs import ContrastPairs
 from jaxtuples.estimators._estimator import Estimate, Estimator, Experiment
 from jaxtuples.estimators._regression import BlockCluster, FixedEffects, Robust
@@ -7,6 +8,7 @@ from jaxtuples.estimators._stratified import Stratified
 from jaxtuples.estimators._tuples import Tuples
 
 __all__ = [
+    "Adjusted",
     "BlockCluster",
     "ContrastPairs",
     "Estimate",

@@ -20,7 +20,7 @@ from jaxtuples.designs import Assignment
 from jaxtuples.designs._allocation import Allocation
 from jaxtuples.estimators._estimator import Estimate, Estimator, Experiment
 
-_MOST_CONTRASTS_WITH_COVARIANCE = 256
+MOST_CONTRASTS_WITH_COVARIANCE = 256
 
 
 class ArmMeans(NamedTuple):
@@ -64,9 +64,13 @@ class MeansEstimator(Estimator):
     def spread(self, means: ArmMeans, assignment: Assignment) -> Spread:
         """The covariance of the arm means."""
 
-    def estimate(self, experiment: Experiment, contrast: Contrast) -> Estimate:
+    def moments(self, experiment: Experiment) -> tuple[ArmMeans, Spread]:
+        """The arm means and their covariance."""
         means = arm_means(experiment)
-        return combine(means, self.spread(means, experiment.assignment), contrast)
+        return means, self.spread(means, experiment.assignment)
+
+    def estimate(self, experiment: Experiment, contrast: Contrast) -> Estimate:
+        return combine(*self.moments(experiment), contrast)
 
 
 def arm_means(experiment: Experiment) -> ArmMeans:
@@ -117,7 +121,7 @@ def combine(means: ArmMeans, spread: Spread, contrast: Contrast) -> Estimate:
     if spread.diagonal is not None:
         variance += contrast.squared(spread.diagonal)
     covariance = df = None
-    if len(estimate) <= _MOST_CONTRASTS_WITH_COVARIANCE:
+    if len(estimate) <= MOST_CONTRASTS_WITH_COVARIANCE:
         covariance = sum((matmul(part.T, part) for part in rows), jnp.zeros_like(estimate))
         if spread.diagonal is not None:
             covariance += contrast.sandwich(spread.diagonal)
@@ -138,12 +142,12 @@ def block_table(means: ArmMeans, name: str, *, fewest: int = 2) -> Float[Array, 
     """The scores by block, for an estimator that needs at least `fewest` blocks."""
     if means.scores.ndim != 2:
         raise ValueError(
-            f"The {name} variance needs blocks, and this assignment has none. Use a matched "
+            f"The {name} estimator needs blocks, and this assignment has none. Use a matched "
             "tuples design, or the robust or stratified variance."
         )
     if len(means.scores) < fewest:
         raise ValueError(
-            f"Too few blocks: the {name} variance needs at least {fewest}, and there are "
+            f"Too few blocks: the {name} estimator needs at least {fewest}, and there are "
             f"{len(means.scores)}. Use more units or smaller blocks."
         )
     return means.scores

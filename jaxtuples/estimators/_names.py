@@ -4,11 +4,12 @@ from jaxtuples._checks import one_of
 from jaxtuples.designs import Assignment
 from jaxtuples.estimators._contrast_pairs import ContrastPairs
 from jaxtuples.estimators._estimator import Estimator
+from jaxtuples.estimators._means import MeansEstimator
 from jaxtuples.estimators._regression import BlockCluster, FixedEffects, Robust
 from jaxtuples.estimators._stratified import Stratified
 from jaxtuples.estimators._tuples import Tuples
 
-BY_NAME: dict[str, Estimator] = {
+BY_NAME: dict[str, MeansEstimator] = {
     "tuples": Tuples(),
     "contrast_pairs": ContrastPairs(),
     "robust": Robust(),

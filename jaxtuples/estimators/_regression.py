@@ -5,12 +5,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxtuples._checks import one_of
-from jaxtuples._kernels.linear import column_means, safe_divide
+from jaxtuples._kernels.indexing import take
+from jaxtuples._kernels.linear import column_means, matmul, rank_tolerance, safe_divide
 from jaxtuples._status import Status, first_failure, flag
 from jaxtuples.contrasts import Contrast
 from jaxtuples.designs import Assignment
 from jaxtuples.estimators._estimator import Estimate, Experiment
-from jaxtuples.estimators._means import ArmMeans, MeansEstimator, Spread, block_table, sum_by
+from jaxtuples.estimators._means import ArmMeans, MeansEstimator, Spread, arm_means, block_table, sum_by
 
 
 class Robust(MeansEstimator):
@@ -48,9 +49,30 @@ class FixedEffects(MeansEstimator):
         scale = _hc1(scores.size, len(scores) + assignment.arms - 1) if self.hc else 1
         return Spread(diagonal=scale * squares / means.sizes)
 
+    def moments(self, experiment: Experiment) -> tuple[ArmMeans, Spread]:
+        """With weights, blocks differ in make-up, and the coefficients are no longer arm means."""
+        means, members = arm_means(experiment), experiment.assignment.members
+        if means.weights is None or members is None:
+            return means, self.spread(means, experiment.assignment)
+        weights, arms = means.weights, experiment.assignment.arms
+        shares = safe_divide(weights, weights.sum(1, keepdims=True))
+        dummies = experiment.assignment.allocation.repeat(jnp.eye(arms, dtype=weights.dtype)).T
+        x = (dummies - matmul(shares, dummies)[:, None]).reshape(-1, arms)
+        y = take(experiment.outcomes, members) - means.level
+        y = (y - (shares * y).sum(1, keepdims=True)).ravel()
+        weighted = x * weights.reshape(-1, 1)
+        # The dummies sum to zero within a block; the constant fills in that one null direction.
+        gram = matmul(weighted.T, x) + weights.sum() / arms**2
+        spectrum = jnp.linalg.eigvalsh(gram)
+        pull = jnp.linalg.solve(gram, weighted.T)
+        offsets = matmul(pull, y)
+        blocks = (weights > 0).any(1).sum(dtype=y.dtype)
+        scale = _hc1(means.observed, blocks + arms - 1) if self.hc else 1
+        status = flag(spectrum[0] < rank_tolerance(gram) * spectrum[-1], Status.SINGULAR)
+        rows = (pull * (y - matmul(x, offsets)) * scale**0.5).T
+        return means._replace(offsets=offsets), Spread((rows,), status=status)
+
     def estimate(self, experiment: Experiment, contrast: Contrast) -> Estimate:
-        if experiment.weights is not None:
-            raise ValueError("The fixed_effects variance takes no weights. Use tuples.")
         fit = super().estimate(experiment, contrast)
         is_level = flag((contrast.totals() != 0).any(), Status.NOT_A_DIFFERENCE)
         return eqx.tree_at(lambda result: result.status, fit, first_failure(is_level, fit.status))

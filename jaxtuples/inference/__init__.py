@@ -1,6 +1,23 @@
 """Intervals and tests from an `Estimate`."""
 
 from jaxtuples.inference._marginal import interval, p_value
+from jaxtuples.inference._multiplicity import (
+    benjamini_hochberg,
+    holm,
+    simultaneous_interval,
+    simultaneous_p_value,
+)
+from jaxtuples.inference._randomization import randomization_p_value
 from jaxtuples.inference._wald import JointTest, wald
 
-__all__ = ["JointTest", "interval", "p_value", "wald"]
+__all__ = [
+    "JointTest",
+    "benjamini_hochberg",
+    "holm",
+    "interval",
+    "p_value",
+    "randomization_p_value",
+    "simultaneous_interval",
+    "simultaneous_p_value",
+    "wald",
+]

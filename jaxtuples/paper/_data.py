@@ -18,6 +18,7 @@ SCHOOL_COVARIATES = (
     "povertyRate",
 )
 SCHOOL_OUTCOME = "teachers"
+GHANA = "the Ghana firms file"
 STAND_IN = (
     "These figures come from a synthetic stand-in for the schools data, so they are not comparable "
     "with the paper's. Pass the schools file with --data."
@@ -25,9 +26,11 @@ STAND_IN = (
 
 
 def numbers(
-    data: Mapping[str, Sequence[Any]], names: Sequence[str], source: str
+    data: Mapping[str, Sequence[Any]] | None, names: Sequence[str], source: str
 ) -> Float[np.ndarray, "rows columns"]:
     """The named columns as floats."""
+    if data is None:
+        raise ValueError(f"This table needs {source}. Pass it with --data.")
     if absent := [name for name in names if name not in data]:
         raise ValueError(f"The data has no column {', '.join(absent)}. This needs {source}.")
     columns = []

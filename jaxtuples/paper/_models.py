@@ -1,5 +1,7 @@
 """Tables 3, 4 and 8: Models 1 to 6."""
 
+from collections.abc import Sequence
+
 import jax
 
 import jaxtuples as jt
@@ -94,6 +96,7 @@ def coverage_table(
     contrast: jt.contrasts.Contrast,
     *,
     sizes: tuple[int, ...],
+    notes: Sequence[str] = (),
 ) -> Table:
     """The layout of Tables 8 and 9. `heading` is the name, the title and the first key."""
     population_key, key = jax.random.split(settings.key)
@@ -115,6 +118,7 @@ def coverage_table(
     notes = [
         *run_notes(settings, results),
         "Each finite population is one draw, so only the pattern of those rows can match.",
+        *notes,
     ]
     keys = (heading[2], "variance", "population", "units", "quantity")
     return Table(heading[0], heading[1], keys, "units", cells, notes)

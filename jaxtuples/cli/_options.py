@@ -1,0 +1,94 @@
+"""Options that several commands share."""
+
+import argparse
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxtuples.cli._read import read_sheet
+from jaxtuples.cli._values import Columns
+
+
+def names(text: str) -> list[str]:
+    """A list separated by commas."""
+    items = [item.strip() for item in text.split(",")]
+    if not all(items) or len(set(items)) < len(items):
+        raise argparse.ArgumentTypeError(f"{text!r} has an empty or repeated entry")
+    return items
+
+
+def whole_numbers(text: str) -> list[int]:
+    """Whole numbers separated by commas."""
+    try:
+        return [int(item) for item in names(text)]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} must be whole numbers, like 400,800") from None
+
+
+def pairs(convert: Callable[[str], Any], default: Any = None) -> Callable[[str], dict[str, Any]]:
+    """A reader of lists like `a=1,b=2`, where a name alone gets `default` if there is one."""
+
+    def read(text: str) -> dict[str, Any]:
+        result = {}
+        for item in names(text):
+            name, equals, value = item.rpartition("=") if "=" in item[1:] else (item, "", "")
+            try:
+                if name.strip() in result or (not equals and default is None):
+                    raise ValueError
+                result[name.strip()] = convert(value.strip()) if equals else default
+            except ValueError:
+                raise argparse.ArgumentTypeError(f"{item!r} must be a new NAME=VALUE") from None
+        return result
+
+    return read
+
+
+def add_file_options(parser: argparse.ArgumentParser) -> None:
+    """The input file, and how to read and write."""
+    parser.add_argument("file", type=Path, help="a CSV, TSV, xlsx or Stata file")
+    group = parser.add_argument_group("files")
+    group.add_argument("--sheet", help="which sheet of a workbook")
+    group.add_argument("--encoding", help="the code page of a text file, such as cp1251")
+    group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help=". or ,")
+    group.add_argument("--overwrite", action="store_true", help="replace files that exist")
+
+
+def add_covariate_options(parser: argparse.ArgumentParser) -> None:
+    """Which covariates are categories."""
+    parser.add_argument(
+        "--categorical", type=names, default=[], metavar="A,B", help="numbers that are categories"
+    )
+
+
+def open_columns(options: argparse.Namespace, wanted: Sequence[str | None]) -> Columns:
+    """The columns of the input file."""
+    sheet = read_sheet(
+        options.file, list(filter(None, wanted)), encoding=options.encoding, sheet=options.sheet
+    )
+    return Columns(sheet, options.decimal)
+
+
+def read_covariates(
+    columns: Columns, titles: Sequence[str], categorical: Sequence[str], remedy: str | None
+) -> dict[str, Any]:
+    """Numbers and categories. With a `remedy` to offer, none may be missing."""
+    marked, table = set(map(columns.sheet.index, categorical)), {}
+    for title in titles:
+        values = columns.covariate(title, columns.sheet.index(title) in marked)
+        values = values if remedy is None else columns.complete(title, values, remedy)
+        table[title] = Categories(values) if values.dtype == object else values
+    return table
+
+
+class Categories:
+    """Labels that the facade takes as categories, even where they look like numbers."""
+
+    dtype = "category"
+
+    def __init__(self, labels: np.ndarray):
+        self._labels = labels
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return self._labels

@@ -1,0 +1,21 @@
+"""How alike the arms are."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxtuples._kernels.linear import safe_divide, standardize
+
+
+@eqx.filter_jit
+def balance(
+    x: Float[Array, "units covariates"], arm: Int[Array, " units"], arms: int
+) -> tuple[Float[Array, "arms covariates"], Float[Array, " covariates"]]:
+    """Each arm's means, and each covariate's largest gap between arms in standard deviations."""
+
+    def means(values: Array) -> Array:
+        sizes = jnp.bincount(arm, length=arms)[:, None]
+        return safe_divide(jax.ops.segment_sum(values, arm, arms), sizes)
+
+    return means(x), jnp.ptp(means(standardize(x)), 0)

@@ -1,0 +1,19 @@
+"""jaxtuples for real data: labels in, float64 NumPy out, and no JAX to know."""
+
+from jaxtuples.numpy._analysis import Analysis
+from jaxtuples.numpy._analyze import analyze
+from jaxtuples.numpy._arrays import blocks, factorial_effects, simulate
+from jaxtuples.numpy._columns import DataWarning
+from jaxtuples.numpy._design import design
+from jaxtuples.numpy._plan import Plan
+
+__all__ = [
+    "Analysis",
+    "DataWarning",
+    "Plan",
+    "analyze",
+    "blocks",
+    "design",
+    "factorial_effects",
+    "simulate",
+]

@@ -1,0 +1,121 @@
+"""Users' columns and tables, from any library, as NumPy arrays."""
+
+import sys
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float, Shaped
+
+from jaxtuples._text import listing
+
+
+class DataWarning(UserWarning):
+    """The result stands, but something about the data or the method deserves a look."""
+
+
+def warn(message: str) -> None:
+    """Warn at the caller's own line."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("jaxtuples", "contextlib")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, DataWarning, stacklevel=level)
+
+
+def as_array(values: Any) -> Shaped[np.ndarray, "..."]:
+    """Any array-like. Missing entries become NaN or None, and no label is turned into text."""
+    if isinstance(values, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(values), np.array(None), values.data)
+    if hasattr(values, "__array__"):
+        return np.asarray(values)
+    if hasattr(values, "__dlpack__"):
+        return np.from_dlpack(values)
+    objects = np.array(values, object)
+    kinds = set(map(type, objects.flat))
+    is_uniform = len(kinds) == 1 and issubclass(kinds.pop(), str | int | float | np.generic)
+    return np.array(values) if is_uniform else objects
+
+
+def as_column(name: str, values: Any, rows: int | None = None) -> Shaped[np.ndarray, " rows"]:
+    """One value for each row."""
+    column = as_array(values)
+    column = column[:, 0] if column.shape[1:] == (1,) else column
+    if column.ndim != 1 or not len(column):
+        raise ValueError(f"{name} must be one column of values, but has shape {column.shape}.")
+    if rows is not None and len(column) != rows:
+        raise ValueError(f"{name} has {len(column):,} values, not {rows:,}. Give one for each row.")
+    return column
+
+
+def as_table(name: str, values: Any, rows: int | None = None) -> dict[str, np.ndarray]:
+    """Named columns from a data frame, a mapping, a matrix or one column."""
+    columns = named_columns(name, values)
+    if not columns:
+        raise ValueError(f"{name} has no columns.")
+    table = {}
+    for title, column in columns.items():
+        table[title] = as_column(title, column, rows)
+        rows = len(table[title])
+    return table
+
+
+def named_columns(name: str, values: Any) -> dict[str, Any]:
+    """A table's columns, each in the type that it came in."""
+    if isinstance(values, Mapping) or hasattr(values, "columns"):
+        titles = list(values if isinstance(values, Mapping) else values.columns)
+        if len(set(map(str, titles))) < len(titles):
+            raise ValueError(f"{name} has two columns of the same name. Rename one.")
+        return {str(title): values[title] for title in titles}
+    if (array := as_array(values)).ndim == 2:
+        return {f"{name}{index + 1}": column for index, column in enumerate(array.T)}
+    title = getattr(values, "name", None)
+    return {title if isinstance(title, str) and title else name: values}
+
+
+def is_missing(column: Shaped[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
+    """None, NaN, NaT and pandas' NA."""
+    if column.dtype != object:
+        return column != column
+    return np.fromiter(map(_is_absent, column), bool, len(column))
+
+
+def _is_absent(value: Any) -> bool:
+    try:
+        return value is None or bool(value != value)
+    except TypeError:  # pandas' NA is neither equal nor unequal to itself.
+        return True
+
+
+def as_numbers(name: str, column: Shaped[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"]:
+    """float64, with NaN where a value is missing."""
+    if column.dtype.kind not in "biufOUT":
+        raise ValueError(f"{name} must hold real numbers, not {column.dtype}. Convert it first.")
+    numbers, present = np.full(len(column), np.nan), ~is_missing(column)
+    try:
+        numbers[present] = column[present].astype(float)
+    except (ValueError, TypeError) as error:
+        raise ValueError(
+            f"{name} must hold numbers: {error}. Correct that value, or make it NaN if missing."
+        ) from None
+    if np.isinf(numbers).any():
+        raise ValueError(
+            f"{name} is infinite in {rows_of(np.isinf(numbers))}. Correct that, or make it NaN."
+        )
+    return numbers
+
+
+def rows_of(selected: Bool[np.ndarray, " rows"]) -> str:
+    """Such as 'rows 3, 17 (counted from 0)'."""
+    rows = np.flatnonzero(selected).tolist()
+    return f"row{'s' * (len(rows) > 1)} {listing(rows)} (counted from 0)"
+
+
+def check_alignment(*inputs: Any) -> None:
+    """Warn of pandas objects that hold the same rows in different orders."""
+    indexes = [item.index for item in inputs if hasattr(getattr(item, "index", None), "equals")]
+    if any(not i.equals(indexes[0]) and set(i) == set(indexes[0]) for i in indexes[1:]):
+        warn(
+            "The pandas inputs have the same index in different orders. Rows are matched by "
+            "position, not by index: sort them alike, or pass NumPy arrays."
+        )

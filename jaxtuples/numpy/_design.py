@@ -1,0 +1,158 @@
+"""From a baseline table to an assignment."""
+
+import itertools
+import numbers
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, Literal, cast
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxtuples._checks import one_of, whole_number
+from jaxtuples._text import unknown
+from jaxtuples.designs._allocation import Allocation
+from jaxtuples.designs._balance import balance
+from jaxtuples.designs._leftovers import assign_with_leftovers
+from jaxtuples.matching._geometry import METRICS, coordinates
+from jaxtuples.matching._matcher import METHODS, Method, Metric, resolve
+from jaxtuples.numpy._columns import as_column, as_table, check_alignment, is_missing
+from jaxtuples.numpy._covariates import Covariates
+from jaxtuples.numpy._labels import Labels
+from jaxtuples.numpy._plan import LEFTOVER, Balance, Plan
+from jaxtuples.numpy._settings import key_of, pinned
+
+_MOST_UNITS, _MOST_FACTORS = 5_000_000, 20
+
+
+@pinned()
+def design(
+    x: Any,
+    arms: int | Sequence[Any] | Mapping[Any, int] | None = None,
+    *,
+    seed: int,
+    factors: Sequence[str] | Mapping[str, Sequence[Any]] | None = None,
+    replicates: int = 1,
+    strata: Any = None,
+    ids: Any = None,
+    categorical: Collection[str] = (),
+    weights: Sequence[float] | Mapping[str, float] | None = None,
+    missing: Literal["raise", "impute"] = "raise",
+    method: Method = "auto",
+    metric: Metric = "mahalanobis",
+) -> Plan:
+    """Match the rows of `x` into blocks, and randomize within each.
+
+    Args:
+        x: Covariates: a data frame, a mapping of columns, a matrix or one column.
+        arms: Their labels, their number, or a mapping from labels to counts in a block.
+        seed: With the same data and matcher, it gives the same assignment in every release.
+        factors: Instead of `arms`: names, or a mapping from names to the low and high level.
+        replicates: How many times a block holds every arm.
+        strata: One or more columns of labels that no block mixes.
+        ids: A label for each unit, which makes the order of the rows irrelevant.
+        categorical: Numeric columns to treat as categories. Text always is.
+        weights: One for each column of `x`, or by name with 1 for the rest. They multiply the
+            whitened covariates, or with the Euclidean metric the covariates as given.
+        missing: `"impute"` fills in medians, and also matches on which values were missing.
+        method: See `jaxtuples.matching.blocks`.
+        metric: `"mahalanobis"` or `"euclidean"`.
+    """
+    one_of("missing", missing, ("raise", "impute"))
+    one_of("method", method, METHODS)
+    one_of("metric", metric, METRICS)
+    check_alignment(x, strata, ids)
+    key, (labels, counts, levels) = key_of(seed), _arms(arms, factors)
+    allocation = Allocation.of(counts, replicates)
+    covariates = Covariates.of("x", x, categorical=categorical)
+    if missing == "impute":
+        covariates = covariates.imputed()
+    covariates.complete("Fill them in, or pass missing='impute'.")
+    if (units := len(covariates.values)) > _MOST_UNITS:
+        raise ValueError(f"There are {units:,} units, and the limit is {_MOST_UNITS:,}.")
+    scales, stratum = _weights(weights, covariates), _strata(strata, units)
+    matched = int((np.bincount(stratum) // allocation.size).sum()) * allocation.size
+    if not matched:
+        raise ValueError(
+            f"A block needs {allocation.size} units, and the largest stratum has "
+            f"{np.bincount(stratum).max()}. Use more units, fewer strata or smaller blocks."
+        )
+    method = cast(Method, resolve(method, matched, int((scales > 0).sum()), allocation.size))
+    covariates.warn_if_redundant()
+    order = _canonical_order(ids, units)
+    points = jax.jit(coordinates, static_argnums=1)(covariates.values[order][:, scales > 0], metric)
+    points = np.asarray(points) * (scales[scales > 0] / scales.max())
+    drawn = assign_with_leftovers(key, points, allocation, stratum[order], method)
+    arm, block = (values[np.argsort(order)] for values in drawn)
+    means, gaps = jax.device_get(balance(covariates.values, arm, allocation.arms))
+    return Plan(
+        arm=labels[arm],
+        block=np.where(block < 0, LEFTOVER, block + 1),
+        factors={name: values[arm] for name, values in levels.items()},
+        counts=dict(zip(labels.tolist(), (count * replicates for count in counts), strict=True)),
+        seed=int(seed),
+        method=method,
+        metric=metric,
+        balance=Balance(covariates.names, tuple(labels.tolist()), means, gaps),
+    )
+
+
+def _arms(arms: Any, factors: Any) -> tuple[np.ndarray, list[int], dict[str, np.ndarray]]:
+    """The arms' labels, their counts in a block, and each factor's level in each arm."""
+    if (arms is None) == (factors is None):
+        raise ValueError("Give either arms or factors, and not both.")
+    if isinstance(arms, str) or isinstance(factors, str | numbers.Number):
+        raise ValueError(f"Give arms or factors as a list of names, not {arms or factors!r}.")
+    levels = {}
+    if factors is not None:
+        if not 1 <= len(set(factors)) == len(factors) <= _MOST_FACTORS:
+            raise ValueError(f"Give 1 to {_MOST_FACTORS} factors with distinct names.")
+        named = factors if isinstance(factors, Mapping) else dict.fromkeys(factors, (0, 1))
+        for bit, (name, pair) in enumerate(named.items(), 1):
+            if isinstance(pair, str) or len(pair) != 2 or pair[0] == pair[1]:
+                raise ValueError(f"Factor {name} needs two levels, low and high, not {pair!r}.")
+            levels[name] = as_column(name, pair)[np.arange(2 ** len(named)) >> len(named) - bit & 1]
+        settings = ([f"{name}={level}" for level in pair] for name, pair in named.items())
+        arms = [" ".join(parts) for parts in itertools.product(*settings)]
+    elif isinstance(arms, numbers.Number):
+        arms = range(whole_number("arms", arms, least=2))
+    labels = as_column("arms", list(arms))
+    if is_missing(labels).any() or len(set(labels.tolist())) < len(labels):
+        raise ValueError(
+            f"Arms need distinct labels, not {labels.tolist()}. For unequal counts, give a "
+            "mapping such as {'control': 2, 'treated': 1}."
+        )
+    return labels, list(arms.values()) if isinstance(arms, Mapping) else [1] * len(labels), levels
+
+
+def _weights(weights: Any, covariates: Covariates) -> Float[np.ndarray, " columns"]:
+    titles = list(dict.fromkeys(covariates.sources))
+    if weights is None:
+        weights = {}
+    elif not isinstance(weights, Mapping):
+        if np.shape(weights) != (len(titles),):
+            raise ValueError(f"Give {len(titles)} weights, one for each covariate.")
+        weights = dict(zip(titles, np.asarray(weights), strict=True))
+    if strays := [title for title in weights if title not in titles]:
+        raise ValueError(unknown("covariate", strays[0], titles))
+    scales = np.array([weights.get(title, 1) for title in covariates.sources], float)
+    if not (np.isfinite(scales).all() and scales.min() >= 0 and scales.max() > 0):
+        raise ValueError("Weights must be finite, not negative, and not all zero.")
+    return scales
+
+
+def _strata(strata: Any, units: int) -> Int[np.ndarray, " units"]:
+    if strata is None:
+        return np.zeros(units, int)
+    codes = [Labels.of(*column).codes for column in as_table("strata", strata, units).items()]
+    return np.unique(np.column_stack(codes), axis=0, return_inverse=True)[1]
+
+
+def _canonical_order(ids: Any, units: int) -> Int[np.ndarray, " units"]:
+    if ids is None:
+        return np.arange(units)
+    labels = Labels.of("ids", ids, units)
+    if len(labels.levels) < units:
+        repeated = labels.levels.tolist()[np.bincount(labels.codes).argmax()]
+        raise ValueError(f"ids must be distinct, but {repeated!r} is repeated. Keep one row a unit.")
+    return np.argsort(labels.codes)

@@ -1,0 +1,96 @@
+"""The result of `design`."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Bool, Float, Int, Shaped
+
+from jaxtuples._optional import require
+from jaxtuples._text import counted, format_table, listing
+from jaxtuples.numpy._plots import balance_plot
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+LEFTOVER = -1
+ENOUGH_BLOCKS = 80
+_MOST_ARMS_SHOWN = 8
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Balance:
+    """Each arm's covariate means, and the largest gap between two arms in standard deviations."""
+
+    covariates: tuple[str, ...]
+    arms: tuple[Any, ...]
+    means: Float[np.ndarray, "arms covariates"]
+    gaps: Float[np.ndarray, " covariates"]
+
+    def to_frame(self) -> Any:
+        """A pandas data frame with a row for each covariate."""
+        values, columns = np.column_stack([self.means.T, self.gaps]), [*self.arms, "largest_gap"]
+        return require("pandas", "files").DataFrame(values, list(self.covariates), columns)
+
+    def plot(self) -> "Figure":
+        """The gaps, as a matplotlib figure."""
+        return balance_plot(self.covariates, self.gaps)
+
+    def __repr__(self) -> str:
+        shown = len(self.arms) if len(self.arms) <= _MOST_ARMS_SHOWN else 0
+        rows = [
+            [name, *(f"{mean:.5g}" for mean in means[:shown]), f"{gap:.3f}"]
+            for name, means, gap in zip(self.covariates, self.means.T, self.gaps, strict=True)
+        ]
+        return format_table(["covariate", *map(str, self.arms[:shown]), "largest gap (SD)"], rows)
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Plan:
+    """An arm and a block for every unit, in the order of the input.
+
+    Blocks are numbered from 1 in matched order, and leftover units have block -1. `factors` holds
+    each factor's levels, `counts` each arm's units in a block, and `method` the matcher that ran.
+    """
+
+    arm: Shaped[np.ndarray, " units"]
+    block: Int[np.ndarray, " units"]
+    factors: dict[str, Shaped[np.ndarray, " units"]]
+    counts: dict[Any, int]
+    seed: int
+    method: str
+    metric: str
+    balance: Balance
+
+    @property
+    def leftover(self) -> Bool[np.ndarray, " units"]:
+        """The units that fill no block. They have an arm, and `analyze` leaves them out."""
+        return self.block == LEFTOVER
+
+    def to_frame(self) -> Any:
+        """A pandas data frame with a row for each unit."""
+        columns = {"block": self.block, "arm": self.arm, "leftover": self.leftover}
+        return require("pandas", "files").DataFrame(self.factors | columns)
+
+    def summary(self) -> str:
+        """What was done, any advice, and the balance table."""
+        blocks, left = int(self.block.max()), int(self.leftover.sum())
+        lines = [
+            f"{counted(len(self.arm), 'unit')} in {counted(blocks, 'block')}, each with "
+            f"{listing([f'{count} {arm}' for arm, count in self.counts.items()])}.",
+            f"Matcher {self.method}, {self.metric} metric, seed {self.seed}.",
+        ]
+        if left:
+            lines.append(
+                f"Left over: {counted(left, 'unit')}, chosen at random and marked as block "
+                f"{LEFTOVER}. Each has an arm; the analysis leaves them out."
+            )
+        if blocks < ENOUGH_BLOCKS:
+            remedy = "Use replicates, or analyse" if min(self.counts.values()) == 1 else "Analyse"
+            lines.append(
+                f"With under {ENOUGH_BLOCKS} blocks the default test can be off its level. "
+                f"{remedy} with the contrast_pairs variance."
+            )
+        return "\n".join([*lines, "", str(self.balance)])
+
+    __repr__ = summary

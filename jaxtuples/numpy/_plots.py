@@ -1,0 +1,62 @@
+"""Figures. Users' names are never parsed as mathematics."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from jaxtyping import Float
+from scipy import special
+
+from jaxtuples._optional import new_figure
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_MOST_ROWS, _MOST_NAMED = 200, 5
+
+
+def balance_plot(names: Sequence[str], gaps: Float[np.ndarray, " rows"]) -> "Figure":
+    """Each covariate's largest gap between arms."""
+    figure, axes = _rows(names, "Largest gap between arms (standard deviations)")
+    axes.plot(gaps, range(len(names)), "o", clip_on=False)
+    axes.axvline(0.1, color="grey", linewidth=0.8, linestyle="--")
+    axes.set_xlim(0, 1.1 * max(gaps.max(), 0.1))
+    return figure
+
+
+def forest_plot(
+    names: Sequence[str], estimate: np.ndarray, low: np.ndarray, high: np.ndarray, label: str
+) -> "Figure":
+    """Estimates with their intervals."""
+    if len(names) > _MOST_ROWS:
+        raise ValueError(
+            f"A forest plot shows at most {_MOST_ROWS} effects, not {len(names):,}. Limit the "
+            "order of the effects, or draw the half-normal plot."
+        )
+    figure, axes = _rows(names, label)
+    axes.errorbar(estimate, range(len(names)), xerr=[estimate - low, high - estimate], fmt="o")
+    axes.axvline(0, color="grey", linewidth=0.8)
+    return figure
+
+
+def half_normal_plot(names: Sequence[str], statistics: Float[np.ndarray, " effects"]) -> "Figure":
+    """Absolute t statistics against their expected values. Null effects lie along the line."""
+    order = np.argsort(np.abs(statistics))
+    expected = special.ndtri(0.5 + (np.arange(len(order)) + 0.5) / (2 * len(order)))
+    figure = new_figure(6, 4.5)
+    axes = figure.subplots()
+    axes.plot(expected, np.abs(statistics)[order], "o", markersize=4)
+    axes.axline((0, 0), slope=1, color="grey", linewidth=0.8)
+    for effect, x in list(zip(order, expected, strict=True))[-_MOST_NAMED:]:
+        axes.text(x, abs(statistics[effect]), f"{names[effect]}  ", ha="right", parse_math=False)
+    axes.set(xlabel="Half-normal quantile", ylabel="Absolute t statistic")
+    return figure
+
+
+def _rows(names: Sequence[str], label: str) -> tuple["Figure", "Axes"]:
+    figure = new_figure(7, 1.2 + 0.3 * len(names))
+    axes = figure.subplots()
+    axes.set_yticks(range(len(names)), names, parse_math=False)
+    axes.set(xlabel=label, ylim=(len(names) - 0.5, -0.5))
+    return figure, axes

@@ -1,0 +1,28 @@
+"""JAX's settings for the length of one call."""
+
+import contextlib
+from collections.abc import Iterator
+
+import jax
+from jaxtyping import PRNGKeyArray
+
+from jaxtuples._checks import whole_number
+
+
+@contextlib.contextmanager
+def pinned() -> Iterator[None]:
+    """float64, and random bits that do not depend on how the caller has set JAX up."""
+    with (
+        jax.enable_x64(),
+        jax.threefry_partitionable(True),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield
+
+
+def key_of(seed: int | None) -> PRNGKeyArray:
+    """The key that an integer seed stands for."""
+    if (number := whole_number("seed", seed, least=0)) >= 2**63:
+        raise ValueError(f"seed must be below 2**63, not {seed}.")
+    return jax.random.key(number, impl="threefry2x32")
