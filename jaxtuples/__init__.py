@@ -1,6 +1,16 @@
 """Matched tuples and fully blocked factorial experiments in JAX."""
 
-from jaxtuples import contrasts, designs, dgps, estimators, inference, matching, simulation
+from jaxtuples import (
+    contrasts,
+    designs,
+    dgps,
+    estimators,
+    inference,
+    matching,
+    simulation,
+    theory,
+    tuning,
+)
 from jaxtuples._status import Status
 from jaxtuples.estimators._factorial import factorial_effects
 from jaxtuples.simulation import simulate
@@ -18,4 +28,6 @@ __all__ = [
     "matching",
     "simulate",
     "simulation",
+    "theory",
+    "tuning",
 ]

@@ -41,7 +41,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_covariate_options(parser)
     add("--cluster", metavar="COLUMN", help="where whole clusters were assigned")
     add("--subgroup", metavar="COLUMN", help="analyse each of its values apart")
-    add("--joint", type=names, nargs="?", const=True, default=False, metavar="A,B", help="test that all effects, or these, are zero")
+    add(
+        "--joint",
+        type=names,
+        nargs="?",
+        const=True,
+        default=False,
+        metavar="A,B",
+        help="test that all effects, or these, are zero",
+    )
     add("--multiplicity", choices=MULTIPLICITY)
     add("--draws", type=int, metavar="N", help="shuffles in a randomization test; needs --seed")
     add("--seed", type=int, metavar="S")
@@ -94,7 +102,17 @@ def run(options: argparse.Namespace) -> None:
     print(fit.to_json() if options.json else fit.to_latex() if options.latex else fit)
 
 
-_PASSED_ON = ("order", "variance", "missing", "irregular", "joint", "multiplicity", "draws", "seed", "alpha")
+_PASSED_ON = (
+    "order",
+    "variance",
+    "missing",
+    "irregular",
+    "joint",
+    "multiplicity",
+    "draws",
+    "seed",
+    "alpha",
+)
 
 
 def _contrast(texts: list[str] | None, arm: Any) -> Any:
@@ -108,7 +126,9 @@ def _contrast(texts: list[str] | None, arm: Any) -> Any:
         except argparse.ArgumentTypeError:
             parsed = None
         if parsed is None:
-            raise ValueError(f"Write --contrast {text!r} like 'gap:cash=1,control=-1', with a new name.")
+            raise ValueError(
+                f"Write --contrast {text!r} like 'gap:cash=1,control=-1', with a new name."
+            )
         is_factorial = isinstance(arm, dict)
         contrasts[name] = {
             label if is_factorial else find_label("arm", label, arm): weight

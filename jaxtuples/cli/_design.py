@@ -52,7 +52,9 @@ def run(options: argparse.Namespace) -> None:
     check_target(options.plot, FIGURES, options.overwrite)
     for labels in [options.arms] if options.arms else options.factors.values():
         if not all(map(is_label, labels)) or len(set(map(fold, labels))) < len(labels):
-            raise ValueError(f"{', '.join(labels)} would not read back as distinct labels. Rename them.")
+            raise ValueError(
+                f"{', '.join(labels)} would not read back as distinct labels. Rename them."
+            )
     columns = open_columns(options, [*options.covariates, *options.strata, options.id])
     titles = ["block", "arm", *(options.factors or ()), SEED, MATCHER, FORMAT]
     titles = [options.prefix + title for title in titles]
@@ -87,6 +89,8 @@ def run(options: argparse.Namespace) -> None:
 def check_format(sheet: Sheet) -> None:
     """Refuse an assignment file from a later release."""
     for title in sheet.header:
-        versions = {fold(cell) for cell in sheet.column(title)} if fold(title).endswith(FORMAT) else ()
+        versions = (
+            {fold(cell) for cell in sheet.column(title)} if fold(title).endswith(FORMAT) else ()
+        )
         if any(version.isdigit() and int(version) > FORMAT_VERSION for version in versions):
             raise ValueError("A later release of jaxtuples wrote this file. Upgrade to read it.")

@@ -9,10 +9,10 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 import jaxtuples
-from jaxtuples.cli import _analyze, _design, _reproduce
+from jaxtuples.cli import _analyze, _design, _power, _reproduce
 from jaxtuples.numpy import DataWarning
 
-_COMMANDS = {"design": _design, "analyze": _analyze, "reproduce": _reproduce}
+_COMMANDS = {"design": _design, "analyze": _analyze, "power": _power, "reproduce": _reproduce}
 _USER_ERROR, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141
 
 

@@ -69,7 +69,9 @@ def _decode(path: Path, content: bytes, encoding: str | None) -> tuple[str, str]
                 f"{path} is not {chosen} text (line {line}). Save it as UTF-8 CSV, or name its "
                 "code page, such as --encoding cp1251."
             ) from None
-        message = f"Line {line} is not UTF-8, so the file is read as cp1252. If not, use --encoding."
+        message = (
+            f"Line {line} is not UTF-8, so the file is read as cp1252. If not, use --encoding."
+        )
         warnings.warn(message, DataWarning, stacklevel=1)
         text, chosen = content.decode("cp1252"), "cp1252"
     if "\0" in text:
@@ -92,7 +94,9 @@ def _delimited(text: str, encoding: str, wanted: Sequence[str]) -> Sheet:
                 line = reader.line_num + 1
         except csv.Error as error:
             if strict:
-                raise ValueError(f"Line {line} is not valid CSV ({error}). Check its quotes.") from None
+                raise ValueError(
+                    f"Line {line} is not valid CSV ({error}). Check its quotes."
+                ) from None
 
     def header(delimiter: str) -> tuple[tuple[int, int], int]:
         return find_header(list(itertools.islice(rows(delimiter, False), HEADER_SEARCH)), wanted)
@@ -107,7 +111,11 @@ def _workbook(path: Path, content: bytes, wanted: Sequence[str], name: str | Non
     try:
         size = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist())
         with warnings.catch_warnings(action="ignore"):  # About styles, which are not read.
-            book = None if size > MOST_BYTES else openpyxl.load_workbook(io.BytesIO(content), True, data_only=True)
+            book = (
+                None
+                if size > MOST_BYTES
+                else openpyxl.load_workbook(io.BytesIO(content), True, data_only=True)
+            )
             sheets = {page.title: list(_cells(page)) for page in book.worksheets} if book else {}
     except Exception as error:  # A damaged workbook can fail in any part of the parser.
         raise ValueError(f"{path} is not a readable xlsx file ({error}). Save it again.") from None
@@ -146,7 +154,11 @@ def _stata(path: Path, content: bytes) -> Sheet:
     except Exception as error:  # A damaged file can fail in any part of the parser.
         raise ValueError(f"{path} is not a readable Stata file ({error}). Save it again.") from None
     value_labels = {
-        name: {code: text for code, text in zip(frame[name], shown[name], strict=True) if isinstance(text, str)}
+        name: {
+            code: text
+            for code, text in zip(frame[name], shown[name], strict=True)
+            if isinstance(text, str)
+        }
         for name in frame
         if shown[name].dtype == "category"
     }

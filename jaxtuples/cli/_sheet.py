@@ -80,9 +80,9 @@ def assemble(rows: Iterable[Row], *, ragged: bool, **details: Any) -> Sheet:
     for line, cells in rows:
         if any(map(tidy, cells[width:])) or (len(cells) < width and not ragged):
             raise ValueError(
-                f"Line {line} has {len(cells)} cells, but the header on line {first} names {width}. "
-                "Give every column a name, quote cells that hold the separator, and remove notes "
-                "below the table."
+                f"Line {line} has {len(cells)} cells, but the header on line {first} names "
+                f"{width}. Give every column a name, quote cells that hold the separator, and "
+                "remove notes below the table."
             )
         row = [*cells[:width], *[None] * (width - len(cells))]
         if fold(row[-1]) == folded[-1] and list(map(fold, row)) == folded:

@@ -37,7 +37,9 @@ def _read(text: str, point: str) -> float | None:
 
 def _marks(texts: Any) -> set[str]:
     """The decimal marks that some of the texts can only be read with."""
-    fitting = ([m for m in _NUMBERS if _read(t, m) is not None] for t in texts if "," in t or "." in t)
+    fitting = (
+        [m for m in _NUMBERS if _read(t, m) is not None] for t in texts if "," in t or "." in t
+    )
     return {marks[0] for marks in fitting if len(marks) == 1}
 
 
@@ -77,7 +79,9 @@ class Columns:
         """Numbers if most of the values that are there hold a digit alone, and otherwise labels."""
         texts = [fold(cell) for cell in self.sheet.column(name)[:_ROWS_OF_EVIDENCE]]
         present = [text for text in texts if not _NO_NUMBER.fullmatch(text)]
-        numeric = sum(not re.search("[a-df-z]", text) and bool(re.search("[0-9]", text)) for text in present)
+        numeric = sum(
+            not re.search("[a-df-z]", text) and bool(re.search("[0-9]", text)) for text in present
+        )
         if categorical or numeric < len(present) / 2:
             return self.labels(name, required=False)
         return self.numbers(name)
@@ -95,16 +99,20 @@ class Columns:
             return self._decimal
         if marks := _marks(texts):
             return max(marks)
-        doubtful = sorted(t for t in texts if re.search("[0-9][.,][0-9]", t) and _read(t, ".") is not None)
+        doubtful = sorted(
+            t for t in texts if re.search("[0-9][.,][0-9]", t) and _read(t, ".") is not None
+        )
         if not doubtful:
             return "."
         rows = self.sheet.rows[:_ROWS_OF_EVIDENCE]
         marks = _marks({fold(cell) for row in rows for cell in row if isinstance(cell, str)})
         used = {mark for mark in _NUMBERS if any(mark in text for text in doubtful)}
-        if len(used) == 1 and (marks == used or (used == {"."} and "," not in marks and self.sheet.delimiter != ";")):
+        if len(used) == 1 and (
+            marks == used or (used == {"."} and "," not in marks and self.sheet.delimiter != ";")
+        ):
             return used.pop()
         raise ValueError(
-            f"In column {name}, the mark in {doubtful[0]!r} could be for decimals or for thousands. "
+            f"In column {name}, the mark in {doubtful[0]!r} could be for decimals or thousands. "
             "Pass --decimal . or --decimal , to say which marks decimals."
         )
 
@@ -128,7 +136,9 @@ def _merge(name: str, labels: list[Any], counts: collections.Counter[str]) -> li
     usual: dict[str, str] = {}
     for label in sorted(counts, key=lambda label: (-counts[label], label.swapcase())):
         usual.setdefault(label.casefold(), label)
-    strays = {label: usual[label.casefold()] for label in counts if label != usual[label.casefold()]}
+    strays = {
+        label: usual[label.casefold()] for label in counts if label != usual[label.casefold()]
+    }
     if strays:
         changes = listing([f"{stray!r} as {label!r}" for stray, label in strays.items()], 4)
         warnings.warn(f"In column {name}, reading {changes}.", DataWarning, stacklevel=1)

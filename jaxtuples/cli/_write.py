@@ -84,12 +84,16 @@ def _workbook(sheet: Sheet) -> bytes:
         raise ValueError(f"An xlsx file holds under {_EXCEL_ROWS:,} rows. Write a CSV file.")
     book, content = openpyxl.Workbook(), io.BytesIO()
     header, *rows = _with_value_labels(sheet)
-    for line, row in enumerate([header, *zip(*map(_typed, zip(*rows, strict=True)), strict=True)], 1):
+    for line, row in enumerate(
+        [header, *zip(*map(_typed, zip(*rows, strict=True)), strict=True)], 1
+    ):
         for column, value in enumerate(row, 1):
             try:
                 cell = book.active.cell(line, column, value)
             except openpyxl.utils.exceptions.IllegalCharacterError:
-                raise ValueError(f"xlsx cannot hold the text {value!r}. Write a CSV file.") from None
+                raise ValueError(
+                    f"xlsx cannot hold the text {value!r}. Write a CSV file."
+                ) from None
             if isinstance(value, str):
                 cell.data_type = "s"  # Or text that starts with = becomes a formula.
     book.save(content)
@@ -102,7 +106,9 @@ def _stata(sheet: Sheet) -> bytes:
     frame = pandas.concat(columns, axis=1, keys=sheet.header)
     for name in frame.columns[frame.dtypes == "object"]:
         frame[name] = frame[name].map(lambda cell: "" if cell is None else str(cell))
-    labels = {n: {int(c): text for c, text in pairs.items()} for n, pairs in sheet.value_labels.items()}
+    labels = {
+        n: {int(c): text for c, text in pairs.items()} for n, pairs in sheet.value_labels.items()
+    }
     try:
         with warnings.catch_warnings(action="error", category=pandas.errors.InvalidColumnName):
             frame.to_stata(
@@ -129,7 +135,9 @@ def _typed(cells: Sequence[Any]) -> list[Any]:
     """Text as numbers, only where the whole column would read back as it was written."""
 
     def is_exact(cell: Any) -> bool:
-        return bool(_EXACT_NUMBER.fullmatch(cell)) and ("." not in cell or repr(float(cell)) == cell)
+        return bool(_EXACT_NUMBER.fullmatch(cell)) and (
+            "." not in cell or repr(float(cell)) == cell
+        )
 
     if all(isinstance(cell, str) and (not cell or is_exact(cell)) for cell in cells):
         return [(float if "." in cell else int)(cell) if cell else None for cell in cells]

@@ -3,16 +3,17 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxtuples._kernels.linear import safe_divide, standardize
 
 
 @eqx.filter_jit
 def balance(
-    x: Float[Array, "units covariates"], arm: Int[Array, " units"], arms: int
+    x: Float[ArrayLike, "units covariates"], arm: Int[ArrayLike, " units"], arms: int
 ) -> tuple[Float[Array, "arms covariates"], Float[Array, " covariates"]]:
     """Each arm's means, and each covariate's largest gap between arms in standard deviations."""
+    x = jnp.asarray(x)
 
     def means(values: Array) -> Array:
         sizes = jnp.bincount(arm, length=arms)[:, None]

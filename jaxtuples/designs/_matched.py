@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxtuples._checks import covariate_matrix, one_of, whole_number
-from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.shuffling import shuffle_rows
 from jaxtuples._kernels.threefry import fast
 from jaxtuples.designs._allocation import Allocation, Arms

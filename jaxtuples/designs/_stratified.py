@@ -1,6 +1,6 @@
 """Complete randomization within a few large strata."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 import equinox as eqx
@@ -70,16 +70,22 @@ class Stratified(AllocatedDesign):
             status=flag(~jnp.isfinite(x).all(), Status.NOT_FINITE),
         )
 
+    def given_strata(self, x: Float[Array, "units p"]) -> Int[Array, " units"]:
+        """Each unit's stratum, where labels or a function give it."""
+        stratum = jnp.asarray(self.strata(x) if callable(self.strata) else self.strata)
+        one_per_unit("strata", stratum, len(x))
+        return stratum.astype(jnp.int32)
+
+    def columns(self, covariates: int) -> Sequence[int]:
+        """The columns whose quantiles may be used."""
+        one_of("column", self.column, [*range(covariates), "random"])
+        return range(covariates) if self.column == "random" else [self.column]
+
     def _strata(self, key: PRNGKeyArray, x: Float[Array, "units p"]) -> Int[Array, " units"]:
         if self.strata is not None:
-            stratum = jnp.asarray(self.strata(x) if callable(self.strata) else self.strata)
-            one_per_unit("strata", stratum, len(x))
-            return stratum.astype(jnp.int32)
-        one_of("column", self.column, [*range(x.shape[1]), "random"])
-        if self.column == "random":
-            values = x[:, jax.random.randint(key, (), 0, x.shape[1], jnp.int32)]
-        else:
-            values = x[:, self.column]
+            return self.given_strata(x)
+        first, *others = self.columns(x.shape[1])
+        values = x[:, jax.random.randint(key, (), 0, x.shape[1], jnp.int32) if others else first]
         cuts = take(values, argsort(values)[np.arange(1, self.count) * len(x) // self.count])
         method = "compare_all" if self.count <= 32 else "scan"
         return jnp.searchsorted(cuts, values, side="right", method=method).astype(jnp.int32)

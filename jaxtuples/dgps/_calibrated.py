@@ -17,7 +17,7 @@ from jaxtuples._checks import (
     scalar,
     whole_number,
 )
-from jaxtuples._kernels.linear import centre, least_squares, matmul, standardize
+from jaxtuples._kernels.linear import least_squares, matmul, standardize
 from jaxtuples.dgps._process import Process
 from jaxtuples.dgps._sources import Resampled, Sample
 
@@ -34,6 +34,7 @@ class Calibrated(Process):
     """
 
     source: Resampled
+    slopes: Float[Array, " observed"]
     tau: Float[Array, ""]
     noise_variance: Float[Array, ""]
     factors: int = eqx.field(static=True)
@@ -56,14 +57,9 @@ class Calibrated(Process):
         observed = x.shape[1] if observed is None else observed
         one_of("observed", observed, range(1, x.shape[1] + 1))
         one_of("settings", settings, ("published", "text"))
-        y = standardize(y)
-        index = -_fitted(x, y)
-        seen = -_fitted(x[:, :observed], y)
-        self.source = Resampled(
-            standardize(x)[:, :observed], latent={"seen": seen, "unseen": index - seen}
-        )
-        if noise_variance is None:
-            noise_variance = jnp.mean((y + index) ** 2)
+        seen, self.slopes, unseen, residual = _fit(x, y, observed)
+        self.source = Resampled(seen, latent=unseen)
+        noise_variance = residual if noise_variance is None else noise_variance
         self.noise_variance = scalar("noise_variance", noise_variance)
         if not is_traced(self.noise_variance) and float(self.noise_variance) < 0:
             raise ValueError(f"noise_variance cannot be negative, but is {noise_variance}.")
@@ -77,7 +73,7 @@ class Calibrated(Process):
         return 2**self.factors
 
     def outcomes(self, sample: Sample, arm: Int[Array, " units"]) -> Float[Array, " units"]:
-        index = sample.latent["seen"] + sample.latent["unseen"]
+        index = matmul(sample.covariates, self.slopes) + sample.latent
         noise = jnp.sqrt(self.noise_variance) * sample.noise
         return self._effect(arm) + self._sign(arm) * index + noise
 
@@ -88,8 +84,8 @@ class Calibrated(Process):
         self, sample: Sample, arm: Int[Array, " units"]
     ) -> tuple[Float[Array, " units"], Float[Array, " units"]]:
         """What the observed covariates do not predict linearly counts as noise."""
-        mean = self._effect(arm) + self._sign(arm) * sample.latent["seen"]
-        return mean, self.noise_variance + sample.latent["unseen"] ** 2
+        mean = self._effect(arm) + self._sign(arm) * matmul(sample.covariates, self.slopes)
+        return mean, jnp.full_like(mean, self.noise_variance + jnp.mean(self.source.latent**2))
 
     def _effect(self, arm: Int[Array, " n"]) -> Float[Array, " n"]:
         others = self.factors - 1
@@ -105,5 +101,11 @@ class Calibrated(Process):
 
 
 @eqx.filter_jit
-def _fitted(x: Float[Array, "rows covariates"], y: Float[Array, " rows"]) -> Float[Array, " rows"]:
-    return matmul(centre(x), least_squares(x, y))
+def _fit(
+    x: Float[Array, "rows covariates"], y: Float[Array, " rows"], observed: int
+) -> tuple[Array, Array, Array, Array]:
+    """The observed columns, the index's slopes on them and its remainder, and the noise."""
+    x, y = standardize(x), standardize(y)
+    index, seen = -matmul(x, least_squares(x, y)), x[:, :observed]
+    slopes = -least_squares(seen, y)
+    return seen, slopes, index - matmul(seen, slopes), jnp.mean((y + index) ** 2)

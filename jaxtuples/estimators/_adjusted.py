@@ -44,7 +44,9 @@ class Adjusted(Estimator):
             return Experiment(values, experiment.assignment, None, experiment.weights)
 
         def by_block(values: Array) -> Float[Array, "blocks contrasts"]:
-            scores = block_table(arm_means(with_outcomes(values)), "adjusted", fewest=x.shape[1] + 3)
+            scores = block_table(
+                arm_means(with_outcomes(values)), "adjusted", fewest=x.shape[1] + 3
+            )
             return contrast(experiment.assignment.allocation.average(scores))
 
         slopes = jax.vmap(least_squares, (1, 1))(
@@ -63,7 +65,9 @@ class Adjusted(Estimator):
         if len(nu) <= MOST_CONTRASTS_WITH_COVARIANCE:
             covariance = self._covariance(residuals, nu.astype(x.dtype), slopes)
         df = None if fits.df is None else fits.df[:, 0]
-        return Estimate(fits.estimate[:, 0], fits.std_error[:, 0], df, covariance, fits.status.max())
+        return Estimate(
+            fits.estimate[:, 0], fits.std_error[:, 0], df, covariance, fits.status.max()
+        )
 
     def _covariance(
         self,

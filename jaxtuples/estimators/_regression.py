@@ -11,7 +11,14 @@ from jaxtuples._status import Status, first_failure, flag
 from jaxtuples.contrasts import Contrast
 from jaxtuples.designs import Assignment
 from jaxtuples.estimators._estimator import Estimate, Experiment
-from jaxtuples.estimators._means import ArmMeans, MeansEstimator, Spread, arm_means, block_table, sum_by
+from jaxtuples.estimators._means import (
+    ArmMeans,
+    MeansEstimator,
+    Spread,
+    arm_means,
+    block_table,
+    sum_by,
+)
 
 
 class Robust(MeansEstimator):

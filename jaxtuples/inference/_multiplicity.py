@@ -1,11 +1,8 @@
 """Inference on many contrasts at once."""
 
-import functools
-
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy import special
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxtuples._checks import floating, probability

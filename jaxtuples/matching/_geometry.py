@@ -54,7 +54,8 @@ def sum_over_columns(
 
 def costs(points: Float[Array, "n p"], strata: Int[Array, " n"] | None) -> Float[Array, "n n"]:
     """Squared distances. Crossing strata costs more than any exchange of partners can save."""
-    barriers = jnp.eye(len(points), dtype=points.dtype) * FORBIDDEN
+    own, barriers = jnp.arange(len(points)), jnp.zeros((len(points),) * 2, points.dtype)
     if strata is not None:
         barriers += (strata[:, None] != strata) * (256 * (points**2).sum(1).max() + 1e-20)
-    return sum_over_columns(lambda column: (column[:, None] - column) ** 2, barriers, points)
+    total = sum_over_columns(lambda column: (column[:, None] - column) ** 2, barriers, points)
+    return total.at[own, own].set(FORBIDDEN)

@@ -19,8 +19,8 @@ from jaxtuples._kernels.selection import rough_argmax, winners
 from jaxtuples.matching._geometry import FORBIDDEN
 from jaxtuples.matching._greedy import greedy_groups
 
-_MOST_ROUNDS, _LONGEST_CHAIN = 36, 14
-_FEWEST_CHAINS, _ITEMS_A_CHAIN = 40, 28
+_MOST_ROUNDS, _LONGEST_CHAIN = 20, 10
+_FEWEST_CHAINS, _ITEMS_A_CHAIN = 40, 18
 # How much a chain wants to break a costly pair, and how much to stay near its start. The first
 # few wander; the last few leap, which is what moves a bridge between clusters.
 _TEMPERS = np.array(

@@ -6,14 +6,17 @@ from jaxtuples.numpy._arrays import blocks, factorial_effects, simulate
 from jaxtuples.numpy._columns import DataWarning
 from jaxtuples.numpy._design import design
 from jaxtuples.numpy._plan import Plan
+from jaxtuples.numpy._power import PowerTable, power
 
 __all__ = [
     "Analysis",
     "DataWarning",
     "Plan",
+    "PowerTable",
     "analyze",
     "blocks",
     "design",
     "factorial_effects",
+    "power",
     "simulate",
 ]

@@ -82,9 +82,13 @@ class Method(NamedTuple):
         if self.factors:
             steps = [f"{name} from {low} to {high}" for name, (low, high) in self.factors.items()]
             lines.append(f"Effects are of moving {listing(steps, 20)}.")
-        if self.variance == "contrast_pairs" or (self.variance == "tuples" and 1 in (self.counts or ())):
+        if self.variance == "contrast_pairs" or (
+            self.variance == "tuples" and 1 in (self.counts or ())
+        ):
             rule = f"are matched on {listing(self.neighbours)}"
-            lines.append(f"Neighbours {rule if self.neighbours else 'follow the order of the block labels'}.")
+            lines.append(
+                f"Neighbours {rule if self.neighbours else 'follow the order of the block labels'}."
+            )
         else:
             lines.append("This variance uses no neighbours.")
         if self.adjusted_for:
@@ -175,7 +179,9 @@ class Analysis:
         columns = self._columns(most)
         labels = len(columns.keys() - _HEADINGS)
         errors = columns["std_error"]
-        rows = zip(*([*map(_cell, [f] * len(v), v, errors)] for f, v in columns.items()), strict=True)
+        rows = zip(
+            *([*map(_cell, [f] * len(v), v, errors)] for f, v in columns.items()), strict=True
+        )
         header = [_HEADINGS.get(field, field.replace("names", "effect")) for field in columns]
         return header, [list(row) for row in rows], labels
 
@@ -193,7 +199,9 @@ class Analysis:
             for test in self.joint
         ]
         if self.method.variance == "tuples" and min(s.blocks for s in self.samples) < ENOUGH_BLOCKS:
-            lines.append(f"With under {ENOUGH_BLOCKS} blocks, consider the contrast_pairs variance.")
+            lines.append(
+                f"With under {ENOUGH_BLOCKS} blocks, consider the contrast_pairs variance."
+            )
         return lines
 
 

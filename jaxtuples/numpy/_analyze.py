@@ -104,7 +104,9 @@ def analyze(
     samples, columns, tests = [], [], []
     for name, (group, in_group) in cases:
         try:
-            panel = select(layout, name, outcomes[name], x.values if x else None, features, in_group, missing)
+            panel = select(
+                layout, name, outcomes[name], x.values if x else None, features, in_group, missing
+            )
             _warn_about_strata(layout, panel)
             shape = (layout.counts, len(layout.arms.labels.levels), panel.blocks)
             # Simultaneous intervals share alpha equally among outcomes and subgroups.
@@ -197,7 +199,9 @@ def _shuffled(
 def _joint(
     fit: Estimate, names: Sequence[str], joint: bool | Sequence[str]
 ) -> tuple[tuple[str, ...], float, float]:
-    tested = list(names) if joint is True else [joint] if isinstance(joint, str) else list(joint or ())
+    tested = (
+        list(names) if joint is True else [joint] if isinstance(joint, str) else list(joint or ())
+    )
     if strays := [name for name in tested if name not in names] if joint is not True else []:
         raise ValueError(unknown("effect", strays[0], names))
     hypothesis = None if joint is True else np.equal.outer(tested, list(names)).astype(float)

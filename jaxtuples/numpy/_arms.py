@@ -63,9 +63,13 @@ class Arms(NamedTuple):
         names = [self.name(code) for code in range(len(self.labels.levels))]
         if chosen is None or isinstance(chosen, str):
             if chosen not in (None, "pairs"):
-                raise ValueError(f"contrast must be 'pairs', a mapping or a matrix, not {chosen!r}.")
+                raise ValueError(
+                    f"contrast must be 'pairs', a mapping or a matrix, not {chosen!r}."
+                )
             if len(names) ** (2 if chosen is None else 3) > _MOST_WEIGHTS:
-                raise ValueError(f"{len(names):,} arms give too many contrasts. Name the ones you need.")
+                raise ValueError(
+                    f"{len(names):,} arms give too many contrasts. Name the ones you need."
+                )
             return (contrasts.against_control if chosen is None else contrasts.all_pairs)(names)
         is_named = isinstance(chosen, Mapping)
         rows = chosen.values() if is_named else np.atleast_2d(np.asarray(chosen, float))

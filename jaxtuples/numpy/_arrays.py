@@ -46,7 +46,9 @@ def simulate(dgp: Any, design: Any, contrast: Any, *, seed: int, **options: Any)
 
 
 @pinned()
-def blocks(x: Any, size: int, *, strata: Any = None, **options: Any) -> Int[np.ndarray, "blocks size"]:
+def blocks(
+    x: Any, size: int, *, strata: Any = None, **options: Any
+) -> Int[np.ndarray, "blocks size"]:
     """`jaxtuples.matching.blocks`, for tables that may hold categories."""
     values = Covariates.of("x", x).complete("Fill them in.").values
     if strata is not None:

@@ -18,7 +18,9 @@ class DataWarning(UserWarning):
 def warn(message: str) -> None:
     """Warn at the caller's own line."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("jaxtuples", "contextlib")):
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(
+        ("jaxtuples", "contextlib")
+    ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, DataWarning, stacklevel=level)
 

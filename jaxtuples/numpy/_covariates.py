@@ -55,9 +55,8 @@ class Covariates(NamedTuple):
         """These covariates, if none is missing."""
         if (absent := np.isnan(self.values)).any():
             titles = list(dict.fromkeys(np.array(self.sources)[absent.any(0)]))
-            raise ValueError(
-                f"Covariate {listing(titles)} is missing in {rows_of(absent.any(1))}. {remedy}"
-            )
+            rows = rows_of(absent.sum(1) > 0)
+            raise ValueError(f"Covariate {listing(titles)} is missing in {rows}. {remedy}")
         return self
 
     def imputed(self) -> "Covariates":

@@ -154,5 +154,7 @@ def _canonical_order(ids: Any, units: int) -> Int[np.ndarray, " units"]:
     labels = Labels.of("ids", ids, units)
     if len(labels.levels) < units:
         repeated = labels.levels.tolist()[np.bincount(labels.codes).argmax()]
-        raise ValueError(f"ids must be distinct, but {repeated!r} is repeated. Keep one row a unit.")
+        raise ValueError(
+            f"ids must be distinct, but {repeated!r} is repeated. Keep one row a unit."
+        )
     return np.argsort(labels.codes)

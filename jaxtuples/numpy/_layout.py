@@ -50,7 +50,7 @@ def recognise(
     table = np.bincount(block * number + arm, minlength=number * len(blocks.levels))
     table, leftover = table.reshape(-1, number), _leftover(blocks.levels)
     usual = _commonest(table[~leftover])
-    present = table[~leftover].any(0) if as_strata else usual > 0
+    present = (table[~leftover].sum(0) if as_strata else usual) > 0
     fits = ((table > 0) == present if as_strata else table == usual).all(1)
     layout = Layout(arms, blocks, unit_of_row, arm, block, None, leftover, ~fits & ~leftover)
     if layout.irregular.any() and not drop_irregular:
@@ -104,4 +104,6 @@ def _most(usual: Int[np.ndarray, " arms"], arms: Arms) -> str:
 
 
 def _make_up(counts: Int[np.ndarray, " arms"], arms: Arms) -> str:
-    return listing([f"{counts[code]} {arms.name(code)}" for code in np.flatnonzero(counts).tolist()])
+    return listing(
+        [f"{counts[code]} {arms.name(code)}" for code in np.flatnonzero(counts).tolist()]
+    )

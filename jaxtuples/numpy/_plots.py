@@ -1,6 +1,6 @@
 """Figures. Users' names are never parsed as mathematics."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -49,8 +49,28 @@ def half_normal_plot(names: Sequence[str], statistics: Float[np.ndarray, " effec
     axes.plot(expected, np.abs(statistics)[order], "o", markersize=4)
     axes.axline((0, 0), slope=1, color="grey", linewidth=0.8)
     for effect, x in list(zip(order, expected, strict=True))[-_MOST_NAMED:]:
-        axes.text(x, abs(statistics[effect]), f"{names[effect]}  ", ha="right", parse_math=False)
+        axes.text(
+            x, abs(float(statistics[effect])), f"{names[effect]}  ", ha="right", parse_math=False
+        )
     axes.set(xlabel="Half-normal quantile", ylabel="Absolute t statistic")
+    return figure
+
+
+def power_plot(
+    units: Sequence[int],
+    power: Mapping[str, np.ndarray],
+    required: Mapping[str, int],
+    target: float,
+) -> "Figure":
+    """Each design's power, through the point where it reaches the target."""
+    figure = new_figure(6.5, 4.5)
+    axes = figure.subplots()
+    for (name, values), marker in zip(power.items(), "osD^", strict=True):
+        points = sorted([*zip(units, values, strict=True), (required[name], target)])
+        axes.plot(*zip(*points, strict=True), marker=marker, markersize=4, label=name)
+    axes.axhline(target, color="grey", linewidth=0.8, linestyle="--")
+    axes.set(xlabel="Units", ylabel="Power", ylim=(0, 1.02))
+    axes.legend(loc="lower right", frameon=False)
     return figure
 
 

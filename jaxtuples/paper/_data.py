@@ -18,6 +18,15 @@ SCHOOL_COVARIATES = (
     "povertyRate",
 )
 SCHOOL_OUTCOME = "teachers"
+GHANA_DUMMIES = (
+    "male_male",
+    "female_female",
+    "male_mixed",
+    "female_mixed",
+    "highcapture",
+    "highcapital",
+)
+GHANA_NUMBERS = ("block", "male", "high_profit", "baseline_profit", "profit_wave6", "profit_wave7")
 GHANA = "the Ghana firms file"
 STAND_IN = (
     "These figures come from a synthetic stand-in for the schools data, so they are not comparable "

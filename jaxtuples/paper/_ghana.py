@@ -8,12 +8,11 @@ from jaxtyping import Array
 
 import jaxtuples as jt
 import jaxtuples.numpy as jtn
-from jaxtuples.paper._data import GHANA, numbers
+from jaxtuples.paper._data import GHANA, GHANA_DUMMIES, numbers
 from jaxtuples.paper._models import coverage_table
 from jaxtuples.paper._table import Settings, Table
 
 QUADRUPLETS = 191
-DUMMIES = ("male_male", "female_female", "male_mixed", "female_mixed", "highcapture", "highcapital")
 CONTRASTS = {
     "cash": {"cash": 1, "control": -1},
     "in_kind": {"in_kind": 1, "control": -1},
@@ -38,17 +37,18 @@ def table7(settings: Settings) -> Table:
 def table11(settings: Settings) -> Table:
     """Effects on profits in wave 7, among the firms that answered."""
     slip = (
-        "The tuples errors differ from the paper's, whose handling of missing values multiplies the "
-        "first four blocks where it means the four arms, and divides by the full block count. Its "
-        "42.10 for female_high_profit repeats a point estimate."
+        "The tuples errors differ from the paper's, whose handling of missing values multiplies "
+        "the first four blocks where it means the four arms, and divides by the full block count. "
+        "Its 42.10 for female_high_profit repeats a point estimate."
     )
+    digit = "The robust in-kind error for all firms is 21.644, where the paper prints 21.63."
     title = "Table 11. Effects of cash and in-kind grants on profits, wave 7."
-    return _effects(settings, "table11", title, "profit_wave7", "available", [slip, POOLED])
+    return _effects(settings, "table11", title, "profit_wave7", "available", [digit, slip, POOLED])
 
 
 def table9(settings: Settings) -> Table:
     """Coverage and length of three intervals, in a process calibrated to the firms."""
-    values = numbers(settings.data, [*DUMMIES, "baseline_profit", "profit_wave6"], GHANA)
+    values = numbers(settings.data, [*GHANA_DUMMIES, "baseline_profit", "profit_wave6"], GHANA)
     x, y = np.nan_to_num(values[:, :-1]), np.nan_to_num(values[:, -1])
     regressors = np.column_stack([np.ones(len(x)), x])
     fitted = regressors @ np.linalg.lstsq(regressors, y)[0]
@@ -57,7 +57,7 @@ def table9(settings: Settings) -> Table:
     table = np.column_stack([rank, fitted - fitted.mean()])
 
     def outcome(x: Array, arm: Array, noise: Array, gamma: Array) -> Array:
-        return fitted.mean() + x[:, 1] * (1 + gamma * (arm + 1)) + np.std(y - fitted) * noise
+        return fitted.mean() + x[:, 1] * (1 + gamma * arm) + np.std(y - fitted) * noise
 
     notes = [
         "The paper matches on round 1 profit, which this file lacks; round 2 stands in for it, and "
@@ -88,7 +88,7 @@ def _effects(
     assert settings.data is not None
     if "arm" not in settings.data:
         raise ValueError(f"The data has no column arm. This needs {GHANA}.")
-    arm = np.array([str(label).strip().lower() for label in settings.data["arm"]])
+    arm = np.array(settings.data["arm"])
     groups = {"all": male == male, "male": male == 1, "female": male == 0}
     if "high_profit" in settings.data:
         high = numbers(settings.data, ["high_profit"], GHANA)[:, 0]

@@ -1,22 +1,83 @@
 """Tables 5, 6 and 10 and the power curves: the process calibrated to New York schools."""
 
+import collections
+import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import jaxtuples as jt
 from jaxtuples.paper._data import SCHOOL_COVARIATES, STAND_IN, schools
 from jaxtuples.paper._table import Settings, Table, cells_of, run_notes
-from jaxtuples.simulation import Diagnosis, Scenario, Studies, simulate_scenarios
+from jaxtuples.simulation import Scenario, simulate_scenarios
 
 UNITS = 1280
 FACTORS = range(1, 7)
 COVARIATES = (1, 2, 4, 6, 9)
+TESTED = ("MT", "MT2", "C", "Large-4")
 HYPOTHESES = {"H0": 0.0, "H1": 0.1}
 CURVES = {(1, 1): 0.1, (2, 5): 0.1, (6, 5): 0.15}  # The largest tau, by covariates and factors.
+
+
+class Cell(NamedTuple):
+    """One scenario. No `variance` means the paper's test for the design."""
+
+    design: str
+    covariates: int
+    factors: int
+    tau: float = 0.0
+    variance: str = ""
+
+
+class Layout(NamedTuple):
+    """A table of rejection rates, or of MSE ratios if it has a baseline."""
+
+    title: str
+    cells: Callable[[Sequence[int]], dict[tuple[Any, ...], Cell]]
+    replications: int
+    last_key: tuple[str, ...] = ()
+    across: str = "factors"
+    baseline: Cell | None = None
+
+
+SIMULATED = {
+    "table5": Layout(
+        "Table 5. MSE relative to matched tuples (MT) with one covariate and one factor.",
+        lambda covariates: {
+            (design, p, k): Cell(design, p, k)
+            for design in (*TESTED, "MP-B", "RE")
+            for p, k in itertools.product(covariates, FACTORS)
+        },
+        replications=2000,
+        baseline=Cell("MT", 1, 1),
+    ),
+    "table6": Layout(
+        "Table 6. Rejection rates of 5% tests under H0 (tau = 0) and H1 (tau = 0.1).",
+        lambda covariates: {
+            (design, p, k, hypothesis): Cell(design, p, k, tau)
+            for design in TESTED
+            for p, k in itertools.product(covariates, FACTORS)
+            for hypothesis, tau in HYPOTHESES.items()
+        },
+        replications=1000,
+        last_key=("hypothesis",),
+    ),
+    "power-curves": Layout(
+        "Figures 1 and 2. Rejection rates of 5% tests as tau grows.",
+        lambda covariates: {
+            (design, *setting, f"{tau:.4f}"): Cell(design, *setting, tau)
+            for design, (setting, largest) in itertools.product(("MT", "MT2"), CURVES.items())
+            for tau in np.linspace(0, largest, 24).tolist()
+            if setting[0] in covariates
+        },
+        replications=1000,
+        last_key=("tau",),
+        across="design",
+    ),
+}
 
 
 class FirstFactor(jt.estimators.Estimator):
@@ -30,76 +91,72 @@ class FirstFactor(jt.estimators.Estimator):
         return jt.estimators.Robust()(experiment.outcomes, level, [-1, 1])
 
 
-def processes(settings: Settings) -> Callable[..., jt.dgps.Process]:
-    """The process of section 4.3, as a function of `observed`, `factors` and `tau`."""
-    return functools.partial(jt.dgps.Calibrated, *schools(settings.data), noise_variance=0.1)
+def simulate_cells(
+    settings: Settings, cells: Iterable[Cell], replications: int
+) -> dict[Cell, jt.simulation.Study]:
+    """The main effect of factor 1. Cells with the same covariates share draws and matching."""
+    x, y = schools(settings.data)
+    main = functools.cache(lambda factors: jt.contrasts.effect(factors, 1))
+    designs, pooled = functools.cache(_designs), FirstFactor()
+
+    @functools.cache
+    def process(covariates: int, factors: int, tau: float) -> jt.dgps.Process:
+        return jt.dgps.Calibrated(
+            x, y, observed=covariates, factors=factors, tau=tau, noise_variance=0.1
+        )
+
+    runs = collections.defaultdict(dict)
+    for cell in sorted(cells):
+        runs[cell.covariates][cell] = Scenario(
+            process(cell.covariates, cell.factors, cell.tau),
+            designs(cell.covariates, cell.factors)[cell.design],
+            main(cell.factors),
+            cell.variance or (pooled if cell.design == "MP-B" else None),
+        )
+    studies, options = {}, settings.run(UNITS, replications)
+    for scenarios in runs.values():
+        studies |= simulate_scenarios(settings.key, scenarios, **options)
+    return studies
 
 
-def matched_designs(factors: int, covariates: int) -> dict[str, jt.designs.Design]:
-    """Matched tuples without and with a replicate, and pairs on factor 1."""
-    method = "sort" if covariates == 1 else "pairing"
-    return {
-        "MT": jt.designs.MatchedTuples(2**factors, method=method),
-        "MT2": jt.designs.MatchedTuples(2**factors, replicates=2, method=method),
-        "MP-B": jt.designs.FactorPairs(factors, method=method),
-    }
-
-
-def study(
-    settings: Settings,
-    covariates: int,
-    names: Iterable[str],
-    taus: dict[Any, float],
-    replications: int,
-    factors: Iterable[int] = FACTORS,
-) -> Studies:
-    """The main effect of factor 1, keyed by design, covariates, factors and the name of tau."""
-    process, scenarios = processes(settings), {}
-    for count in factors:
-        dgps = {n: process(observed=covariates, factors=count, tau=t) for n, t in taus.items()}
-        designs = matched_designs(count, covariates) | {
-            "C": jt.designs.Complete(2**count),
-            "Large-4": jt.designs.Stratified(2**count, quantiles=4, column="random"),
-            "RE": jt.designs.Rerandomized(2**count, metric="standardized"),
+def simulated_tables(settings: Settings, names: Sequence[str]) -> list[Table]:
+    """Any of `SIMULATED`, in one pass. Each takes the first of the replications that it needs."""
+    layouts = [SIMULATED[name] for name in names]
+    keyed = [layout.cells(settings.covariates or COVARIATES) for layout in layouts]
+    cells = {cell for table in keyed for cell in table.values()}
+    cells |= {layout.baseline for layout in layouts if layout.baseline}
+    studies = simulate_cells(settings, cells, max(layout.replications for layout in layouts))
+    real, tables = settings.data is not None, []
+    for name, layout, table in zip(names, layouts, keyed, strict=True):
+        count = settings.replications or layout.replications
+        baseline = layout.baseline and _first(studies[layout.baseline], count)
+        results = {
+            key: _first(studies[cell], count).diagnose(baseline=baseline)
+            for key, cell in table.items()
         }
-        main = jt.contrasts.effect(count, 1)
-        for name, tau in itertools.product(names, dgps):
-            estimator = FirstFactor() if name == "MP-B" else None
-            scenario = Scenario(dgps[tau], designs[name], main, estimator)
-            scenarios[name, covariates, count, tau] = scenario
-    return simulate_scenarios(settings.key, scenarios, **settings.run(UNITS, replications))
+        values = {k: cells_of(r.mse_ratio or r.rejection_rate)[0] for k, r in results.items()}
+        notes = run_notes(settings, results) + [STAND_IN] * (not real)
+        keys = ("design", "covariates", "factors", *layout.last_key)
+        published = real and name.startswith("table")
+        tables.append(Table(name, layout.title, keys, layout.across, values, notes, published))
+    return tables
 
 
-def table5(settings: Settings) -> Table:
-    """MSE of six designs, relative to matched pairs on one covariate."""
-    designs, null = ("MT", "MT2", "MP-B", "C", "Large-4", "RE"), {"H0": 0.0}
-    baseline = study(settings, 1, ["MT"], null, 2000, [1])["MT", 1, 1, "H0"]
-    results = {
-        name[:3]: result.diagnose(baseline=baseline)
-        for covariates in settings.covariates or COVARIATES
-        for name, result in study(settings, covariates, designs, null, 2000).items()
+def _designs(covariates: int, factors: int) -> dict[str, jt.designs.Design]:
+    arms, method = 2**factors, "sort" if covariates == 1 else "pairing"
+    return {
+        "MT": jt.designs.MatchedTuples(arms, method=method),
+        "MT2": jt.designs.MatchedTuples(arms, replicates=2, method=method),
+        "MP-B": jt.designs.FactorPairs(factors, method=method),
+        "C": jt.designs.Complete(arms),
+        "Large-4": jt.designs.Stratified(arms, quantiles=4, column="random"),
+        "RE": jt.designs.Rerandomized(arms, metric="standardized"),
     }
-    title = "Table 5. MSE relative to matched tuples (MT) with one covariate and one factor."
-    return _table(settings, "table5", title, (), "factors", results, "mse_ratio")
 
 
-def table6(settings: Settings) -> Table:
-    """Size and power for the main effect of factor 1."""
-    designs, results = ("MT", "MT2", "C", "Large-4"), {}
-    for covariates in settings.covariates or COVARIATES:
-        results |= study(settings, covariates, designs, HYPOTHESES, 1000).diagnose()
-    title = "Table 6. Rejection rates of 5% tests under H0 (tau = 0) and H1 (tau = 0.1)."
-    return _table(settings, "table6", title, ("hypothesis",), "factors", results, "rejection_rate")
-
-
-def power_curves(settings: Settings) -> Table:
-    """Figures 1 and 2: the power of matched tuples without and with a replicate."""
-    results = {}
-    for (covariates, factors), largest in CURVES.items():
-        taus = {f"{tau:.4f}": tau for tau in np.linspace(0, largest, 24)}
-        results |= study(settings, covariates, ("MT", "MT2"), taus, 1000, [factors]).diagnose()
-    title = "Figures 1 and 2. Rejection rates of 5% tests as tau grows."
-    return _table(settings, "power-curves", title, ("tau",), "design", results, "rejection_rate")
+def _first(study: jt.simulation.Study, count: int) -> jt.simulation.Study:
+    fields = ("estimate", "std_error", "status")
+    return dataclasses.replace(study, **{field: getattr(study, field)[:count] for field in fields})
 
 
 def table10(settings: Settings) -> Table:
@@ -121,19 +178,3 @@ def table10(settings: Settings) -> Table:
     )
     notes, real = [STAND_IN if settings.data is None else collinear], settings.data is not None
     return Table("table10", title, ("term", "quantity"), "quantity", cells, notes, real, digits=4)
-
-
-def _table(
-    settings: Settings,
-    name: str,
-    title: str,
-    more_keys: tuple[str, ...],
-    across: str,
-    results: dict[Any, Diagnosis],
-    diagnosand: str,
-) -> Table:
-    cells = {key: cells_of(getattr(result, diagnosand))[0] for key, result in results.items()}
-    notes = run_notes(settings, results) + [STAND_IN] * (settings.data is None)
-    keys = ("design", "covariates", "factors", *more_keys)
-    comparable = settings.data is not None and name.startswith("table")
-    return Table(name, title, keys, across, cells, notes, comparable)

@@ -6,12 +6,14 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxtuples._checks import is_traced, probability
 from jaxtuples._status import Status
 from jaxtuples.estimators import Estimate
+from jaxtuples.inference._marginal import margin, studentize
 from jaxtuples.simulation._diagnosis import Diagnosis, conclude, summarize
 
 
@@ -48,6 +50,15 @@ class Study(eqx.Module):
             message = f"Only {counts[Status.OK]} replications succeeded. {cause}"
             warnings.warn(message, FailedReplicationsWarning, stacklevel=2)
         return diagnosis
+
+    def smoothed_power(
+        self, *, alpha: Float[ArrayLike, ""] = 0.05, temperature: Float[ArrayLike, ""] = 0.1
+    ) -> Float[Array, " contrasts"]:
+        """The rejection rate with a gradient: a logistic step in t, `temperature` wide."""
+        fit, kept = self._parts()[0], (self.status == Status.OK)[:, None]
+        excess = jnp.where(kept, jnp.abs(fit.estimate) - margin(fit, alpha), 0)
+        steps = jax.nn.sigmoid(studentize(excess, jnp.where(kept, fit.std_error, 1)) / temperature)
+        return jnp.mean(steps, 0, where=kept)
 
     def _parts(self) -> tuple[Estimate, Float[Array, " contrasts"]]:
         return Estimate(self.estimate, self.std_error, self.df, status=self.status), self.truth

@@ -1,0 +1,118 @@
+"""From a pilot to the power of several designs."""
+
+import dataclasses
+import json
+from collections.abc import Collection, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxtuples._checks import probability, whole_number
+from jaxtuples._optional import require
+from jaxtuples._text import format_table
+from jaxtuples.numpy._columns import as_column, as_numbers, check_alignment, rows_of
+from jaxtuples.numpy._covariates import Covariates
+from jaxtuples.numpy._plots import power_plot
+from jaxtuples.numpy._settings import key_of, pinned
+from jaxtuples.tuning._forecast import DESIGNS, forecast
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_ARMS, _MOST_NEEDED = 256, 10**10
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class PowerTable:
+    """Each design's power at each number of `units`, and the units that it needs for `target`.
+
+    `explained` is the share of the outcome's variance that the covariates predict, and `weights`
+    are those of the tuned design, for the Euclidean metric.
+    """
+
+    units: tuple[int, ...]
+    power: dict[str, Float[np.ndarray, " sizes"]]
+    required_units: dict[str, int]
+    target: float
+    effect: float
+    alpha: float
+    explained: float
+    weights: dict[str, float]
+
+    def summary(self) -> str:
+        """The table, and what it assumes."""
+        header = ["design", *(f"{n:,} units" for n in self.units), f"units for {self.target:.0%}"]
+        rows = [
+            [name, *(f"{value:.3f}" for value in values), f"{self.required_units[name]:,}"]
+            for name, values in self.power.items()
+        ]
+        weights = ",".join(f"{name}={weight:.3g}" for name, weight in self.weights.items())
+        return (
+            f"Power of a {100 * self.alpha:g}% test of one arm against another, for an effect of "
+            f"{self.effect:g} on every unit.\n\n{format_table(header, rows)}\n\n"
+            f"The covariates predict {self.explained:.0%} of the outcome's variance in the pilot.\n"
+            f"Tuned weights, for the euclidean metric: {weights}\n"
+            "They are fitted and judged on the same pilot, so a small pilot flatters them."
+        )
+
+    __repr__ = summary
+
+    def to_json(self) -> str:
+        """Every field, as JSON."""
+        return json.dumps(dataclasses.asdict(self), indent=2, default=np.ndarray.tolist)
+
+    def to_frame(self) -> Any:
+        """A pandas data frame with a row for each size and a column for each design."""
+        return require("pandas", "files").DataFrame(self.power, self.units).rename_axis("units")
+
+    def plot(self) -> "Figure":
+        """Power against the number of units, as a matplotlib figure."""
+        return power_plot(self.units, self.power, self.required_units, self.target)
+
+
+@pinned()
+def power(
+    x: Any,
+    y: Any,
+    *,
+    arms: int,
+    effect: float,
+    units: int | Sequence[int],
+    seed: int,
+    target: float = 0.8,
+    alpha: float = 0.05,
+    categorical: Collection[str] = (),
+) -> PowerTable:
+    """Compare complete randomization, matched tuples, replicates and tuned matching.
+
+    `x` and `y` are a pilot's covariates and outcome, and `effect` is the difference between two
+    arms, in the outcome's units. `seed` fixes the simulated units that are matched.
+    """
+    if whole_number("arms", arms, least=2) > _MOST_ARMS:
+        raise ValueError(f"arms can be at most {_MOST_ARMS}, not {arms}. For more, use simulate.")
+    probability("alpha", alpha)
+    if not alpha < target < 1:
+        raise ValueError(f"The target power must lie between alpha and 1, not {target!r}.")
+    sizes = [whole_number("units", n, least=4 * arms) for n in as_column("units", np.ravel(units))]
+    check_alignment(x, y)
+    covariates = Covariates.of("x", x, categorical=categorical).complete("Fill them in.")
+    outcome = as_numbers("y", as_column("y", y, len(covariates.values)))
+    if np.isnan(outcome).any():
+        raise ValueError(f"y is missing in {rows_of(np.isnan(outcome))}. Leave those rows out.")
+    if not np.isfinite(effect) or 16 * arms * outcome.var() > _MOST_NEEDED * effect**2:
+        raise ValueError(f"No experiment can detect an effect of {effect:g}. Give a larger one.")
+    fit = forecast(key_of(seed), covariates.values, outcome, int(arms))
+    covariates.warn_if_redundant()
+    return PowerTable(
+        units=tuple(sizes),
+        power=dict(
+            zip(DESIGNS, np.asarray(fit.power(effect, np.array(sizes), alpha)), strict=True)
+        ),
+        required_units=dict(zip(DESIGNS, fit.required_units(effect, target, alpha), strict=True)),
+        target=float(target),
+        effect=float(effect),
+        alpha=float(alpha),
+        explained=fit.explained,
+        weights=dict(zip(covariates.names, fit.weights.tolist(), strict=True)),
+    )

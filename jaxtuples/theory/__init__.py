@@ -1,0 +1,14 @@
+"""What a design delivers in large samples, without simulating it."""
+
+from jaxtuples.theory._power import minimum_detectable_effect, power, required_units, size
+from jaxtuples.theory._variance import variance, variance_given_blocks, variance_limit
+
+__all__ = [
+    "minimum_detectable_effect",
+    "power",
+    "required_units",
+    "size",
+    "variance",
+    "variance_given_blocks",
+    "variance_limit",
+]

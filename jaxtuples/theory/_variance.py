@@ -1,0 +1,213 @@
+"""Asymptotic variances, and what the variance estimators converge to.
+
+Every matrix is on the paper's scale: the covariance of the estimates times `units / arms`.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxtuples import designs, estimators
+from jaxtuples._checks import floating, is_traced
+from jaxtuples._kernels.linear import matmul
+from jaxtuples.contrasts._contrast import ContrastLike, as_contrast
+from jaxtuples.designs._allocation import Allocation, Arms
+from jaxtuples.designs._design import AllocatedDesign
+from jaxtuples.designs._matched import MatchedDesign
+from jaxtuples.dgps import Process
+from jaxtuples.estimators._names import as_estimator
+from jaxtuples.estimators._tuples import NeighbourEstimator
+from jaxtuples.theory._moments import Moments, Rows, Units
+
+_COVERED = (
+    designs.Bernoulli,
+    designs.Complete,
+    designs.Stratified,
+    designs.MatchedTuples,
+    designs.FactorPairs,
+)
+
+
+def variance(
+    dgp: Process,
+    design: designs.Design,
+    contrast: ContrastLike,
+    *,
+    covariates: Units | None = None,
+    shares: Float[ArrayLike, " arms"] | None = None,
+) -> Float[Array, "contrasts contrasts"]:
+    """The paper's `V_nu`: the limit of `units / arms` times the covariance of the estimates.
+
+    Matching is taken to be perfect. Expectations are by the process's quadrature, or over the
+    given `covariates`. `shares` replaces the design's shares of the arms, and has a gradient.
+    """
+    covered, shares = _checked(dgp, design, shares)
+    return _variance(dgp, covered, as_contrast(contrast, dgp.arms), covariates, shares)
+
+
+def variance_limit(
+    dgp: Process,
+    design: designs.Design,
+    contrast: ContrastLike,
+    estimator: estimators.Estimator | str | None = None,
+    *,
+    covariates: Units | None = None,
+    shares: Float[ArrayLike, " arms"] | None = None,
+) -> Float[Array, "contrasts contrasts"]:
+    """What an estimator's variance converges to; by default, that of the design's usual one."""
+    covered, shares = _checked(dgp, design, shares)
+    contrast, is_blocked = as_contrast(contrast, dgp.arms), _is_blocked(covered)
+    usual = is_blocked or isinstance(covered, designs.Stratified)
+    chosen = None if estimator is None else as_estimator(estimator)
+    if isinstance(chosen, estimators.Robust) or (chosen is None and not usual):
+        return _variance(dgp, designs.Complete(dgp.arms), contrast, covariates, shares)
+    if is_blocked and isinstance(chosen, estimators.FixedEffects | estimators.BlockCluster):
+        return _regression_limit(dgp, chosen, contrast, covariates, shares, covered.allocation.size)
+    is_consistent = isinstance(chosen, NeighbourEstimator if is_blocked else estimators.Stratified)
+    if chosen is None or (is_consistent and (usual or not isinstance(covered, MatchedDesign))):
+        return _variance(dgp, covered, contrast, covariates, shares)
+    raise ValueError(
+        f"There is no limit for {type(chosen).__name__} under {type(design).__name__}. Use robust, "
+        "an estimator made for this design, or simulate."
+    )
+
+
+def variance_given_blocks(
+    dgp: Process,
+    blocks: Int[ArrayLike, "blocks size"],
+    contrast: ContrastLike,
+    *,
+    covariates: Units,
+    arms: Arms | None = None,
+) -> Float[Array, "contrasts contrasts"]:
+    """`variance` for these blocks of these units, counting what matching left unmatched.
+
+    `arms` gives counts such as (2, 1, 1); by default the arms have equal shares.
+    """
+    allocation, blocks = Allocation.of(dgp.arms if arms is None else arms), jnp.asarray(blocks)
+    if allocation.arms != dgp.arms or blocks.ndim != 2 or blocks.shape[1] % allocation.size:
+        raise ValueError(
+            f"blocks must have shape (blocks, a multiple of {allocation.size}) for the process's "
+            f"{dgp.arms} arms, not {blocks.shape}."
+        )
+    moments = Moments.of(dgp, covariates)
+    units = len(moments.covariates)
+    if blocks.size != units or not (
+        is_traced(blocks) or set(blocks.ravel().tolist()) == {*range(units)}
+    ):
+        raise ValueError(f"blocks must list each of the {units} units exactly once.")
+    return moments.variance(
+        contrast, shares_of(allocation), within_blocks(moments.signal.values, blocks)
+    )
+
+
+def within_blocks(values: Float[Array, "units arms"], blocks: Int[Array, "blocks size"]) -> Rows:
+    """The mean sample covariance of `values` within a block."""
+    members, (count, size) = values[blocks], blocks.shape
+    deviations = (members - members.mean(1, keepdims=True)).reshape(blocks.size, -1)
+    return Rows(jnp.full(blocks.size, 1 / (count * (size - 1)), values.dtype), deviations)
+
+
+def shares_of(allocation: Allocation) -> Float[Array, " arms"]:
+    """Each arm's share of the units."""
+    return jnp.broadcast_to(allocation.per_arm / allocation.size, allocation.arms)
+
+
+@eqx.filter_jit
+def _variance(
+    dgp: Process,
+    design: AllocatedDesign,
+    contrast: ContrastLike,
+    covariates: Units | None,
+    shares: Float[Array, " arms"],
+) -> Float[Array, "contrasts contrasts"]:
+    moments = Moments.of(dgp, covariates)
+    signal = moments.signal
+    if _is_blocked(design):
+        return moments.variance(contrast, shares, None)
+    if isinstance(design, designs.Stratified):
+        each = [
+            moments.variance(contrast, shares, signal.within(stratum, design.count))
+            for stratum in _strata(design, moments)
+        ]
+        return jnp.mean(jnp.stack(each), 0)
+    independent = moments.variance(contrast, shares, signal)
+    if not isinstance(design, designs.FactorPairs):
+        return independent
+    # Pairs remove the part of the variance that comes from the level of their factor.
+    levels = 2.0 * (np.arange(dgp.arms) >> design.bit & 1) - 1
+    return independent - Rows(signal.mass, signal.values * levels).sandwich(contrast) / dgp.arms
+
+
+@eqx.filter_jit
+def _regression_limit(
+    dgp: Process,
+    estimator: estimators.FixedEffects | estimators.BlockCluster,
+    contrast: ContrastLike,
+    covariates: Units | None,
+    shares: Float[Array, " arms"],
+    size: int,
+) -> Float[Array, "contrasts contrasts"]:
+    _, (mass, signal), noise = moments = Moments.of(dgp, covariates)
+    if isinstance(estimator, estimators.BlockCluster):
+        excess = (size - 1) * moments.signal.sandwich(contrast) / dgp.arms
+        return moments.variance(contrast, shares, None) + excess
+    residual = Rows(mass, signal - matmul(signal, shares)[:, None]).diagonal()
+    residual += (1 - 2 / size) * noise + matmul(shares, noise) / size
+    scale = size / (size - 1) if estimator.hc else 1
+    return as_contrast(contrast, dgp.arms).sandwich(scale * residual / shares) / dgp.arms
+
+
+def _strata(design: designs.Stratified, moments: Moments) -> list[Int[Array, " nodes"]]:
+    """Each way that the design may stratify the nodes, all equally likely."""
+    x, mass = moments.covariates, moments.signal.mass
+    if design.strata is not None:
+        return [design.given_strata(x)]
+
+    def quantiles(values: Array) -> Array:
+        order = jnp.argsort(values)
+        middles = jnp.cumsum(mass[order]) - mass[order] / 2
+        cuts = values[order][jnp.searchsorted(middles, np.arange(1, design.count) / design.count)]
+        return jnp.searchsorted(cuts, values, side="right")
+
+    return [quantiles(x[:, column]) for column in design.columns(x.shape[1])]
+
+
+def _is_blocked(design: AllocatedDesign) -> bool:
+    is_pairs = isinstance(design, designs.FactorPairs) and design.arms == 2
+    return is_pairs or isinstance(design, designs.MatchedTuples)
+
+
+def _checked(
+    dgp: Process, design: designs.Design, shares: Float[ArrayLike, " arms"] | None
+) -> tuple[AllocatedDesign, Float[Array, " arms"]]:
+    if not isinstance(design, _COVERED):
+        raise ValueError(f"There is no theory for {type(design).__name__}. Use simulate.")
+    if design.arms != dgp.arms:
+        raise ValueError(
+            f"The design has {design.arms} arms and the process {dgp.arms}. Match them."
+        )
+    if isinstance(design, MatchedDesign) and _loses_information(design.matcher.embedding):
+        raise ValueError(
+            "This embedding may hide part of the covariates, so matching does not become perfect. "
+            "Use variance_given_blocks."
+        )
+    if shares is None:
+        return design, shares_of(design.allocation)
+    shares = floating(shares)
+    is_invalid = not is_traced(shares) and not bool((shares > 0).all())
+    if shares.shape != (dgp.arms,) or is_invalid or isinstance(design, designs.FactorPairs):
+        raise ValueError(f"shares must be {dgp.arms} positive numbers, and not for FactorPairs.")
+    return design, shares / shares.sum()
+
+
+def _loses_information(embedding: Any) -> bool:
+    if embedding is None or callable(embedding):
+        return embedding is not None
+    if is_traced(embedding):
+        return embedding.shape[-1] < len(embedding)
+    matrix = np.diag(np.sign(embedding)) if embedding.ndim == 1 else np.asarray(embedding)
+    return bool(np.linalg.matrix_rank(matrix) < len(matrix))

@@ -1,0 +1,14 @@
+"""Better designs by gradient."""
+
+from jaxtuples.tuning._counts import best_counts, best_shares
+from jaxtuples.tuning._relaxation import relaxed_variance, soft_blocks
+from jaxtuples.tuning._weights import fit_embedding, fit_weights
+
+__all__ = [
+    "best_counts",
+    "best_shares",
+    "fit_embedding",
+    "fit_weights",
+    "relaxed_variance",
+    "soft_blocks",
+]

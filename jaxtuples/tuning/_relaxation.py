@@ -1,0 +1,123 @@
+"""A smooth relaxation of matching."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxtuples._checks import covariate_matrix, floating, is_traced, whole_number
+from jaxtuples._kernels.linear import centre, matmul, safe_divide
+from jaxtuples.contrasts._contrast import ContrastLike, as_contrast
+from jaxtuples.designs._allocation import Allocation, Arms
+from jaxtuples.dgps import Process
+from jaxtuples.matching._geometry import embed
+from jaxtuples.theory._moments import Moments, Units
+from jaxtuples.theory._variance import shares_of
+
+TEMPERATURE = 0.3
+_FREEZING = 0.1  # The temperature at which given blocks begin to hold.
+_MOST_UNITS = 8192
+_LEAST_SCALE = 1e-3  # Of the total variance. Duplicates alone would give a scale of zero.
+
+
+def soft_blocks(
+    x: Float[ArrayLike, "units ..."],
+    size: int,
+    *,
+    temperature: Float[ArrayLike, ""] = TEMPERATURE,
+    steps: int = 12,
+    blocks: Int[ArrayLike, "blocks size"] | None = None,
+) -> Float[Array, "units units"]:
+    """Entry (i, j) is the degree, from 0 to 1, to which units i and j share a block.
+
+    Sharing is mutual, each unit has `size - 1` block-mates in all, and the total squared
+    Euclidean distance between mates is least, less `temperature` times the entropy. The
+    temperature is in units of a typical squared distance to a mate, so the scale of `x` does not
+    matter. Low temperatures need more `steps`: about `5 / temperature`.
+
+    Hard blocks also make mates of a unit's mates. So at zero temperature this is hard matching
+    where the units fall into clear blocks, and elsewhere up to a quarter closer than blocks can
+    be. Given the hard `blocks`, a penalty on leaving them grows as the temperature falls, and the
+    limit is exactly those blocks.
+    """
+    x, size = covariate_matrix(x), whole_number("size", size, least=2)
+    if not size < len(x) <= _MOST_UNITS:
+        raise ValueError(
+            f"The relaxation needs more units than one block and at most {_MOST_UNITS:,}, not "
+            f"{len(x):,}. For more, average a loss over batches."
+        )
+    if not is_traced(temperature) and not float(np.asarray(temperature)) > 0:
+        raise ValueError(f"temperature must be positive, not {temperature!r}.")
+    if blocks is not None and (np.shape(blocks)[1:] != (size,) or np.size(blocks) != len(x)):
+        raise ValueError(f"blocks must hold the {len(x)} units in rows of {size}.")
+    hard = None if blocks is None else jnp.asarray(blocks)
+    return _soft_blocks(x, size - 1, floating(temperature), whole_number("steps", steps), hard)
+
+
+@eqx.filter_jit
+def _soft_blocks(
+    x: Float[Array, "units p"], mates: int, temperature: Float[Array, ""], steps: int, blocks: Int[Array, "blocks size"] | None
+) -> Float[Array, "units units"]:
+    x = centre(x)
+    norms, others = (x**2).sum(1), ~jnp.eye(len(x), dtype=bool)
+    distances = norms[:, None] + norms - 2 * matmul(x, x.T)
+    nearest = -lax.top_k(jnp.where(others, -distances, -jnp.inf), mates)[0]
+    scale = nearest.mean() + _LEAST_SCALE * norms.mean()
+    distances = safe_divide(distances, scale)
+    if blocks is not None:
+        block = jnp.argsort(blocks.ravel()) // (mates + 1)
+        distances += jnp.where(block[:, None] == block, -1, 1) * (_FREEZING / temperature) ** 2
+
+    def sharing(prices: Array, heat: Array) -> Array:
+        logits = (prices[:, None] + prices - distances) / heat
+        return jnp.where(others, jax.nn.sigmoid(logits), 0)
+
+    @jax.checkpoint
+    def adjust(prices: Array, heat: Array) -> tuple[Array, None]:
+        # Half of a Sinkhorn step, since both ends of an edge take it.
+        demand = sharing(prices, heat).sum(1) + 1e-6
+        return prices + heat * jnp.log(mates / demand) * 0.7, None
+
+    # Cooling from 1 lets the prices travel far while that is still quick.
+    cooling = jnp.maximum(1 - jnp.arange(steps) / (0.7 * steps), 0).astype(x.dtype)
+    heats = temperature * jnp.maximum(1 / temperature, 1) ** cooling
+    start = safe_divide(nearest.mean(1), scale) / 2
+    return sharing(lax.scan(adjust, start, heats.astype(x.dtype))[0], temperature)
+
+
+def spread_among_mates(
+    sharing: Float[Array, "units units"], values: Float[Array, "units columns"]
+) -> Float[Array, "columns columns"]:
+    """Half the mean outer product of the gaps between mates: a within-block covariance."""
+    own = values * sharing.sum(1, keepdims=True)
+    return matmul(values.T, own - matmul(sharing, values)) / sharing.sum()
+
+
+def relaxed_variance(
+    dgp: Process,
+    contrast: ContrastLike,
+    *,
+    covariates: Units,
+    embedding: Any = None,
+    arms: Arms | None = None,
+    replicates: int = 1,
+    **options: Any,
+) -> Float[Array, "contrasts contrasts"]:
+    """`theory.variance_given_blocks`, with `soft_blocks` of the embedded covariates.
+
+    It is differentiable in the process and in `embedding`: weights, a matrix, or a module that
+    maps one unit's covariates to features. Other options go to `soft_blocks`.
+    """
+    allocation = Allocation.of(dgp.arms if arms is None else arms, replicates)
+    if allocation.arms != dgp.arms:
+        raise ValueError(f"arms gives {allocation.arms} arms, but the process has {dgp.arms}.")
+    moments, contrast = Moments.of(dgp, covariates), as_contrast(contrast, dgp.arms)
+    embedding = embedding if embedding is None or callable(embedding) else floating(embedding)
+    sharing = soft_blocks(embed(moments.covariates, embedding), allocation.size, **options)
+    unmatched, shares = spread_among_mates(sharing, moments.signal.values), shares_of(allocation)
+    excess = contrast.sandwich(jnp.diag(unmatched) / shares) - contrast(contrast(unmatched).T)
+    return moments.variance(contrast, shares, None) + excess / dgp.arms
