@@ -5,6 +5,10 @@ import jax
 import pytest
 from hypothesis import settings
 
+from jaxtuples.cli import main
+
+os.environ["JAX_COMPILATION_CACHE_DIR"] = ""  # Commands under test leave the user's cache alone.
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20)
 settings.load_profile("seeded")
 
@@ -18,10 +22,27 @@ def x64():
 
 
 @pytest.fixture(scope="module", autouse=True)
-def _release_compiled_programs():
-    # Each compiled kernel holds memory maps, of which Linux allows a process only so many.
+def _compile_quickly(request):
+    # Most tests compile far longer than they compute.
+    optimise = getattr(request.module, "OPTIMISE", False)
+    jax.config.update("jax_disable_most_optimizations", not optimise)
     yield
-    jax.clear_caches()
+    jax.clear_caches()  # Compiled kernels hold memory maps, of which a process has only so many.
+
+
+@pytest.fixture
+def cli(capsys):
+    """Run a command, check its exit status, and return what it printed."""
+
+    def run(*arguments, status=0):
+        assert main(list(map(str, arguments))) == status, capsys.readouterr().err
+        printed = capsys.readouterr()
+        if status:
+            assert printed.err.count("jaxtuples: error:") == 1
+            assert printed.err.splitlines()[-1].startswith("jaxtuples: error:")
+        return printed
+
+    return run
 
 
 def _data_file(name):

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxtuples as jt
-from jaxtuples.simulation import _simulate
+from jaxtuples.simulation import _collect
 
 KEY = jax.random.key(0)
 MAIN = np.array([[-0.5, -0.5, 0.5, 0.5]])
@@ -134,7 +134,7 @@ def test_progress_shows_only_in_a_terminal(monkeypatch, terminal):
     screen = io.StringIO()
     screen.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", screen)
-    monkeypatch.setattr(_simulate, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(_collect, "_QUIET_SECONDS", 0)
     run()
     assert ("/100" in screen.getvalue()) == terminal
 

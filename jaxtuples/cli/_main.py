@@ -10,6 +10,7 @@ from typing import NoReturn
 
 import jaxtuples
 from jaxtuples.cli import _analyze, _design, _power, _reproduce
+from jaxtuples.cli._cache import use_compilation_cache
 from jaxtuples.numpy import DataWarning
 
 _COMMANDS = {"design": _design, "analyze": _analyze, "power": _power, "reproduce": _reproduce}
@@ -37,6 +38,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("default", DataWarning)
             warnings.showwarning = lambda message, *_, **__: _report("warning", message)
+            use_compilation_cache()
             options.run(options)
         sys.stdout.flush()
     except BrokenPipeError:

@@ -1,5 +1,6 @@
 """Coordinates in which the chosen metric is Euclidean, and costs between them."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -31,6 +32,7 @@ def embed(x: Float[Array, "units covariates"], embedding: Embedding | None) -> A
     return x * embedding if embedding.ndim == 1 else matmul(x, embedding)
 
 
+@functools.partial(jax.jit, static_argnames="metric")
 def coordinates(x: Float[Array, "units p"], metric: str) -> Float[Array, "units p"]:
     """Centred points of moderate size. NaN, which the caller reports, must not reach an index."""
     x = jnp.where(jnp.isfinite(x), x, 0).astype(jnp.promote_types(x.dtype, jnp.float32))

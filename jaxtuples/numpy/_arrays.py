@@ -1,6 +1,5 @@
 """The core's array functions, in float64 and returning NumPy."""
 
-import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,13 +14,6 @@ from jaxtuples.numpy._columns import as_array
 from jaxtuples.numpy._covariates import Covariates
 from jaxtuples.numpy._labels import Labels
 from jaxtuples.numpy._settings import key_of, pinned
-from jaxtuples.simulation import Diagnosis, Studies, Study
-
-
-class _Study(Study):
-    @pinned()
-    def diagnose(self, **options: Any) -> Diagnosis:
-        return jax.device_get(super().diagnose(**options))
 
 
 @pinned()
@@ -31,18 +23,12 @@ def simulate(dgp: Any, design: Any, contrast: Any, *, seed: int, **options: Any)
     def widen(leaf: Any) -> Any:
         return leaf.astype(float) if eqx.is_inexact_array(leaf) else leaf
 
-    def convert(study: Study) -> Study:
-        return _Study(**{f.name: getattr(study, f.name) for f in dataclasses.fields(study)})
-
     def each(parts: Any) -> Any:  # A tree map alone would sort a mapping's names.
         if isinstance(parts, Mapping):
             return {name: each(part) for name, part in parts.items()}
         return jax.tree.map(widen, parts)
 
-    result = jax.device_get(jt.simulate(key_of(seed), each(dgp), each(design), contrast, **options))
-    if isinstance(result, Studies):
-        return Studies({name: convert(study) for name, study in result.items()})
-    return convert(result) if isinstance(result, Study) else result
+    return jax.device_get(jt.simulate(key_of(seed), each(dgp), each(design), contrast, **options))
 
 
 @pinned()

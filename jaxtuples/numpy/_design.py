@@ -80,7 +80,7 @@ def design(
     method = cast(Method, resolve(method, matched, int((scales > 0).sum()), allocation.size))
     covariates.warn_if_redundant()
     order = _canonical_order(ids, units)
-    points = jax.jit(coordinates, static_argnums=1)(covariates.values[order][:, scales > 0], metric)
+    points = coordinates(covariates.values[order][:, scales > 0], metric)
     points = np.asarray(points) * (scales[scales > 0] / scales.max())
     drawn = assign_with_leftovers(key, points, allocation, stratum[order], method)
     arm, block = (values[np.argsort(order)] for values in drawn)

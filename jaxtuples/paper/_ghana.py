@@ -13,6 +13,7 @@ from jaxtuples.paper._models import coverage_table
 from jaxtuples.paper._table import Settings, Table
 
 QUADRUPLETS = 191
+SIZES = (60, 120, 360, 750, 1200)
 CONTRASTS = {
     "cash": {"cash": 1, "control": -1},
     "in_kind": {"in_kind": 1, "control": -1},
@@ -76,7 +77,7 @@ def table9(settings: Settings) -> Table:
         },
         jt.designs.MatchedTuples(3, embedding=lambda row: row[0]),
         jt.contrasts.matrix(jnp.array([-1, 1, 0])),
-        sizes=(60, 120, 360, 750, 1200),
+        sizes=SIZES,
         notes=notes,
     )
 

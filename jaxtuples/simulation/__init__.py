@@ -3,14 +3,20 @@
 from jaxtuples.simulation._diagnosis import Diagnosand, Diagnosis
 from jaxtuples.simulation._plan import Scenario
 from jaxtuples.simulation._simulate import simulate, simulate_scenarios
+from jaxtuples.simulation._storage import load, save
+from jaxtuples.simulation._streaming import Stream, Summary
 from jaxtuples.simulation._study import Studies, Study
 
 __all__ = [
     "Diagnosand",
     "Diagnosis",
     "Scenario",
+    "Stream",
     "Studies",
     "Study",
+    "Summary",
+    "load",
+    "save",
     "simulate",
     "simulate_scenarios",
 ]

@@ -85,6 +85,14 @@ class Moments(NamedTuple):
         centred = jnp.where(kept[:, None], values - mean[:, None], 0)
         return cls(count, mean, (centred**2).sum(1), (centred[0] * centred[1]).sum(0))
 
+    def merge(self, other: "Moments") -> "Moments":
+        """Both sets of replications together (Chan, Golub and LeVeque, 1983). For NumPy arrays."""
+        size = self.size + other.size
+        gap, share = other.mean - self.mean, other.size / np.maximum(size, 1)
+        squares = self.squares + other.squares + gap**2 * self.size * share
+        cross = self.cross + other.cross + gap[0] * gap[1] * self.size * share
+        return Moments(size, self.mean + gap * share, squares, cross)
+
     def average(self, quantity: int) -> Diagnosand:
         """One quantity's mean."""
         mean = jnp.where(self.size > 0, self.mean[quantity], jnp.nan)
@@ -106,6 +114,11 @@ class Sums(NamedTuple):
     own: Moments
     paired: Moments | None
     statuses: Int[Array, " statuses"]
+
+    def merge(self, other: "Sums") -> "Sums":
+        """Both sets of replications together."""
+        paired = self.paired.merge(other.paired) if self.paired and other.paired else None
+        return Sums(self.own.merge(other.own), paired, self.statuses + other.statuses)
 
 
 def summarize(

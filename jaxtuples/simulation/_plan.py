@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, cast
 
@@ -137,6 +138,13 @@ class Plan(eqx.Module):
                 reveal(group.source, group.design, group.processes),
             )
             for group in self.groups
+        ]
+
+    def by_scenario(self, results: list[Any], axis: int = 1) -> list[Any]:
+        """Each scenario's part of its group's results, whose processes lie along `axis`."""
+        return [
+            jax.tree.map(operator.itemgetter((slice(None),) * axis + (row,)), results[group])
+            for group, row in self.places
         ]
 
     def truths(self) -> list[Float[Array, "processes contrasts"]]:

@@ -5,7 +5,7 @@ import functools
 import os
 import re
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -52,7 +52,7 @@ class Runner:
         leaves, structure = jax.tree.flatten(plan)
         arrays, constants = eqx.partition(leaves, eqx.is_array)
         self._arguments = _on_every_device((arrays, key), mesh)
-        self._replications = replications
+        self.replications = replications
         self.chunk = chunk or preferred_chunk(plan.units, device.platform)
         self.chunk = min(self.chunk, -(-replications // mesh.size))
         memory = memory or _default_memory(device)
@@ -71,15 +71,15 @@ class Runner:
         is_one_cpu = device.platform == "cpu" and mesh.size == 1
         self._workers = _cores() if is_one_cpu and can_overlap else 1
 
-    def results(self, start: int = 0) -> Iterator[list[Estimate]]:
+    def results(self, start: int = 0) -> Generator[list[Estimate]]:
         """The replications from `start` on, in order and a launch at a time, as NumPy arrays."""
         stride, steps = self.chunk * self._mesh.size, 1
         run = functools.partial(self._run, wide=jax.config.read("jax_enable_x64"))
         pool, pending = ThreadPoolExecutor(self._workers), collections.deque()
         try:
-            while pending or start < self._replications:
-                while len(pending) < self._workers and start < self._replications:
-                    steps = min(steps, -((start - self._replications) // (stride * self._workers)))
+            while pending or start < self.replications:
+                while len(pending) < self._workers and start < self.replications:
+                    steps = min(steps, -((start - self.replications) // (stride * self._workers)))
                     pending.append(pool.submit(run, start, steps))
                     start += stride * steps
                 results, seconds_a_step = pending.popleft().result()
@@ -98,7 +98,7 @@ class Runner:
                 seconds = float(multihost_utils.process_allgather(np.float32(seconds)).max())
 
         def rows(leaf: np.ndarray) -> np.ndarray:
-            return leaf[:, :steps].reshape(-1, *leaf.shape[3:])[: self._replications - start].copy()
+            return leaf[:, :steps].reshape(-1, *leaf.shape[3:])[: self.replications - start].copy()
 
         return jax.tree.map(rows, results), seconds / steps
 

@@ -1,7 +1,8 @@
 """The entry points for Monte Carlo studies."""
 
+import functools
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -9,19 +10,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
-from tqdm import tqdm
 
 from jaxtuples._checks import is_traced, whole_number
 from jaxtuples.contrasts._contrast import ContrastLike
 from jaxtuples.designs import Design
 from jaxtuples.dgps import Process
-from jaxtuples.estimators import Estimate, Estimator
+from jaxtuples.estimators import Estimator
+from jaxtuples.simulation._archive import PathLike
+from jaxtuples.simulation._checkpoint import Checkpoint
 from jaxtuples.simulation._chunks import preferred_chunk, run_traced
+from jaxtuples.simulation._collect import collect
 from jaxtuples.simulation._plan import Plan, Scenario
 from jaxtuples.simulation._runner import Runner
+from jaxtuples.simulation._streaming import Stream, Summary, add_batch
 from jaxtuples.simulation._study import Studies, Study
 
-_QUIET_SECONDS = 2
+_MOST_REPLICATIONS = 2**31 - 1
 
 
 def simulate(
@@ -33,15 +37,14 @@ def simulate(
     units: int,
     replications: int,
     estimator: Estimator | str | Mapping[Any, Estimator | str] | None = None,
-    chunk: int | None = None,
-    progress: bool = True,
+    **options: Any,
 ) -> Any:
     """Draw, assign and estimate `replications` times, and return a `Study`.
 
     With mappings for any of `dgp`, `design` and `estimator`, every combination runs on shared
     draws, and the result is a `Studies` keyed by their names in that order. The default estimator
-    is `tuples` for blocks, `stratified` for strata, and otherwise `robust`. `chunk` replications
-    run at a time. `progress` shows a bar on long runs in a terminal.
+    is `tuples` for blocks, `stratified` for strata, and otherwise `robust`. For the other options,
+    see `simulation.simulate_scenarios`.
     """
     choices = (dgp, design, estimator)
     axes = [axis if isinstance(axis, Mapping) else {None: axis} for axis in choices]
@@ -53,9 +56,7 @@ def simulate(
         scenarios[name[0] if len(name) == 1 else name] = Scenario(
             parts[0], parts[1], contrast, parts[2]
         )
-    studies = simulate_scenarios(
-        key, scenarios, units=units, replications=replications, chunk=chunk, progress=progress
-    )
+    studies = simulate_scenarios(key, scenarios, units=units, replications=replications, **options)
     return studies if any(named) else studies[()]
 
 
@@ -65,48 +66,99 @@ def simulate_scenarios(
     *,
     units: int,
     replications: int,
+    stream: bool | Stream = False,
+    checkpoint: PathLike | None = None,
     chunk: int | None = None,
+    memory: int | None = None,
+    devices: Sequence[Any] | None = None,
     progress: bool = True,
 ) -> Studies:
-    """Like `simulate`, for named scenarios that need not form a grid or have the same arms."""
+    """Like `simulate`, for named scenarios that need not form a grid or have the same arms.
+
+    Args:
+        key: Replication `r` depends on this and on `r` alone.
+        scenarios: By name.
+        units: In each replication.
+        replications: How many to run.
+        stream: Keep only running sums, and return a `Summary` for each scenario.
+        checkpoint: A file to save progress to, and to resume from if it exists.
+        chunk: Replications that a device runs at a time. By default this follows `memory`.
+        memory: Bytes of working memory for a chunk; by default 512 MB on a CPU, where each core
+            runs one, and half of an accelerator's.
+        devices: Those to shard over; by default all, on every host.
+        progress: Show a bar on long runs in a terminal.
+    """
     if not scenarios:
         raise ValueError("There is nothing to simulate: a mapping is empty.")
-    key = _single_key(key)
-    replications = whole_number("replications", replications)
-    plan = Plan(list(scenarios.values()), whole_number("units", units))
+    key, replications = _single_key(key), whole_number("replications", replications)
+    if replications > _MOST_REPLICATIONS:
+        raise ValueError(f"replications can be at most {_MOST_REPLICATIONS:,}. Use several keys.")
     chunk = None if chunk is None else whole_number("chunk", chunk)
+    memory = None if memory is None else whole_number("memory", memory)
+    plan = Plan(list(scenarios.values()), whole_number("units", units))
+    names = [plan.contrasts[plan.groups[group].contrast].names for group, _ in plan.places]
     truths = _truths(plan)
     if is_traced((key, plan, truths)):
-        chunk = chunk or preferred_chunk(plan.units, jax.default_backend())
-        results = run_traced(plan, key, replications, min(chunk, replications))
+        if stream or checkpoint or memory or devices:
+            raise ValueError(
+                "Under jit, vmap or grad, leave out stream, checkpoint, memory and devices."
+            )
+        chunk = min(chunk or preferred_chunk(plan.units, jax.default_backend()), replications)
+        fits = plan.by_scenario(run_traced(plan, key, replications, chunk))
+        truths = plan.by_scenario(truths, axis=0)
     else:
-        results, truths = _collect(plan, key, replications, chunk, progress), jax.device_get(truths)
-    studies = {}
-    for name, (group, row) in zip(scenarios, plan.places, strict=True):
-        fit = jax.tree.map(lambda leaf, row=row: jnp.asarray(leaf[:, row]), results[group])
-        names = plan.contrasts[plan.groups[group].contrast].names
-        truth = jnp.asarray(truths[group][row])
-        studies[name] = Study(fit.estimate, fit.std_error, fit.df, fit.status, truth, names)
-    return Studies(studies)
+        truths, add = plan.by_scenario(jax.device_get(truths), axis=0), None
+        if stream := Stream() if stream is True else stream:
+            baselines = stream.baselines(dict(zip(scenarios, map(len, names), strict=True)))
+            add = functools.partial(
+                add_batch, truths=truths, alpha=stream.alpha, baselines=baselines
+            )
+        saved = (
+            None
+            if checkpoint is None
+            else Checkpoint(
+                checkpoint, _settings(key, scenarios, plan, replications, stream, truths)
+            )
+        )
+        runner = Runner(plan, key, replications, chunk=chunk, memory=memory, devices=devices)
+        done = collect(plan, runner, saved, add, progress)
+        if stream:
+            summaries = map(Summary, done.sums, truths, names, itertools.repeat(stream.alpha))
+            return Studies(dict(zip(scenarios, summaries, strict=True)))
+        fits, truths = jax.device_put((done.rows(), truths))
+    return Studies(
+        {
+            name: Study(fit.estimate, fit.std_error, fit.df, fit.status, truth, contrasts)
+            for name, fit, truth, contrasts in zip(scenarios, fits, truths, names, strict=True)
+        }
+    )
 
 
 _truths = eqx.filter_jit(Plan.truths)
 
 
-def _collect(
-    plan: Plan, key: PRNGKeyArray, replications: int, chunk: int | None, progress: bool
-) -> list[Estimate]:
-    chunks = []
-    disable = None if progress else True  # None leaves it to whether there is a terminal.
-    with tqdm(
-        total=replications, unit="rep", delay=_QUIET_SECONDS, leave=False, disable=disable
-    ) as bar:
-        for results in Runner(
-            plan, key, replications, chunk=chunk, memory=None, devices=None
-        ).results():
-            chunks.append(results)
-            bar.update(len(results[0].status))
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *chunks)
+def _settings(
+    key: PRNGKeyArray,
+    scenarios: Mapping[Any, Scenario],
+    plan: Plan,
+    replications: int,
+    stream: Any,
+    truths: list[np.ndarray],
+) -> dict[str, Any]:
+    """Whatever a result depends on. Chunks and devices are not among it."""
+    return {
+        "key": f"{key.dtype}{jax.random.key_data(key).tolist()}",
+        "units": plan.units,
+        "replications": replications,
+        "precision": jax.dtypes.canonicalize_dtype(float).name,
+        "stream": stream,
+        "scenarios": str(list(scenarios)),
+        "dgp": plan.processes,
+        "design": plan.designs,
+        "contrast": plan.contrasts,
+        "estimator": plan.estimators,
+        "truth": np.concatenate(truths),
+    }
 
 
 def _single_key(key: Any) -> PRNGKeyArray:

@@ -44,12 +44,10 @@ class Study(eqx.Module):
                 f"The baseline has shape {baseline.estimate.shape} and this study "
                 f"{self.estimate.shape}. Give them the same replications and contrasts."
             )
-        diagnosis = _diagnose(self, alpha, baseline)
-        if not is_traced(diagnosis) and (counts := np.asarray(diagnosis.statuses))[Status.OK] < 2:
-            cause = Status(counts[1:].argmax() + 1).message if counts[1:].any() else "Run more."
-            message = f"Only {counts[Status.OK]} replications succeeded. {cause}"
-            warnings.warn(message, FailedReplicationsWarning, stacklevel=2)
-        return diagnosis
+        if not isinstance(self.estimate, np.ndarray):
+            return warn_if_undefined(_diagnose(self, alpha, baseline))
+        with jax.enable_x64():  # NumPy arrays, as from the facade, keep their precision.
+            return warn_if_undefined(jax.device_get(_diagnose(self, alpha, baseline)))
 
     def smoothed_power(
         self, *, alpha: Float[ArrayLike, ""] = 0.05, temperature: Float[ArrayLike, ""] = 0.1
@@ -64,6 +62,15 @@ class Study(eqx.Module):
         return Estimate(self.estimate, self.std_error, self.df, status=self.status), self.truth
 
 
+def warn_if_undefined(diagnosis: Diagnosis) -> Diagnosis:
+    """`diagnosis`, after a warning that says why if it holds NaN."""
+    if not is_traced(diagnosis) and (counts := np.asarray(diagnosis.statuses))[Status.OK] < 2:
+        cause = Status(counts[1:].argmax() + 1).message if counts[1:].any() else "Run more."
+        message = f"Only {counts[Status.OK]} replications succeeded. {cause}"
+        warnings.warn(message, FailedReplicationsWarning, stacklevel=3)
+    return diagnosis
+
+
 @jax.jit
 def _diagnose(study: Study, alpha: Float[ArrayLike, ""], baseline: Study | None) -> Diagnosis:
     other = None if baseline is None else baseline._parts()
@@ -71,13 +78,13 @@ def _diagnose(study: Study, alpha: Float[ArrayLike, ""], baseline: Study | None)
 
 
 @jax.tree_util.register_pytree_node_class
-class Studies(Mapping[Any, Study]):
-    """Studies on shared draws, by name."""
+class Studies(Mapping[Any, Any]):
+    """A `Study` for each name, on shared draws; after a streaming run, a `Summary`."""
 
-    def __init__(self, studies: Mapping[Any, Study]):
+    def __init__(self, studies: Mapping[Any, Any]):
         self._studies = dict(studies)
 
-    def __getitem__(self, name: Hashable) -> Study:
+    def __getitem__(self, name: Hashable) -> Any:
         return self._studies[name]
 
     def __iter__(self) -> Iterator[Any]:
@@ -90,18 +97,20 @@ class Studies(Mapping[Any, Study]):
         return f"Studies({list(self)})"
 
     def diagnose(
-        self, *, alpha: Float[ArrayLike, ""] = 0.05, baseline: Hashable | None = None
+        self, *, alpha: Float[ArrayLike, ""] | None = None, baseline: Hashable | None = None
     ) -> dict[Any, Diagnosis]:
-        """Diagnose each study.
+        """Diagnose each study, by default at 5% or at the level of a streaming run.
 
         `baseline` names one study, or one part of the names, such as a design. Each MSE ratio is
         then to the study that differs in that part alone.
         """
+        level = {} if alpha is None else {"alpha": alpha}
+        if baseline is None:
+            return {name: study.diagnose(**level) for name, study in self.items()}
+        if not all(isinstance(study, Study) for study in self.values()):
+            raise ValueError("A streaming run takes its baseline first: stream=Stream(baseline=).")
         return {
-            name: study.diagnose(
-                alpha=alpha,
-                baseline=None if baseline is None else self[baseline_of(name, baseline, self)],
-            )
+            name: study.diagnose(**level, baseline=self[baseline_of(name, baseline, self)])
             for name, study in self.items()
         }
 

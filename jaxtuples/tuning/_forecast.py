@@ -22,7 +22,7 @@ from jaxtuples.tuning._weights import checked_pilot, fit_weights
 
 DESIGNS = ("complete", "matched_tuples", "replicates", "tuned")
 MOST_PILOT_UNITS = 3000
-_DRAWN = 2048
+_DRAWN, _MOST_SAMPLES = 2048, 16
 
 
 class Forecast(NamedTuple):
@@ -99,7 +99,7 @@ def _unmatched(
 ) -> Float[np.ndarray, "2"]:
     """The signal's variance within blocks without and with a replicate, in samples of `units`."""
     shares = []
-    for start in range(0, len(x), units):
+    for start in range(0, len(x), units)[:_MOST_SAMPLES]:
         matching = Matching(matcher, jax.lax.dynamic_slice_in_dim(x, start, units))
         shares.append([_within(signal, start + matching.blocks(size)) for size in (arms, 2 * arms)])
     return np.mean(shares, 0)

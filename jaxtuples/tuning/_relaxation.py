@@ -60,7 +60,11 @@ def soft_blocks(
 
 @eqx.filter_jit
 def _soft_blocks(
-    x: Float[Array, "units p"], mates: int, temperature: Float[Array, ""], steps: int, blocks: Int[Array, "blocks size"] | None
+    x: Float[Array, "units p"],
+    mates: int,
+    temperature: Float[Array, ""],
+    steps: int,
+    blocks: Int[Array, "blocks size"] | None,
 ) -> Float[Array, "units units"]:
     x = centre(x)
     norms, others = (x**2).sum(1), ~jnp.eye(len(x), dtype=bool)

@@ -5,6 +5,7 @@ import pytest
 
 from jaxtuples._kernels import sorting
 
+OPTIMISE = True
 RNG = np.random.default_rng(0)
 
 

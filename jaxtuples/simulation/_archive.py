@@ -1,0 +1,81 @@
+"""The file format of checkpoints and saved results: NumPy arrays and a JSON header, in a zip."""
+
+import io
+import json
+import os
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxtuples._atomic import write_atomically
+from jaxtuples.simulation._diagnosis import Moments, Sums
+
+FORMAT_VERSION = 1
+PathLike = str | os.PathLike[str]
+Arrays = dict[str, np.ndarray]
+
+
+def write_archive(
+    path: PathLike, kind: str, header: dict[str, Any], arrays: Arrays, *, overwrite: bool
+) -> None:
+    """The file appears whole or not at all."""
+    header = {"format": f"jaxtuples {kind}", "version": FORMAT_VERSION, **header}
+    content = io.BytesIO()
+    text = np.frombuffer(json.dumps(header | {"arrays": sorted(arrays)}).encode(), np.uint8)
+    np.savez(content, allow_pickle=False, header=text, **arrays)
+    write_atomically(Path(path), content.getvalue(), overwrite=overwrite)
+
+
+def read_archive(path: PathLike, kind: str) -> tuple[dict[str, Any], Arrays]:
+    """The header and the arrays, each checked against its checksum."""
+    content = io.BytesIO(Path(path).read_bytes())
+    try:
+        if zipfile.ZipFile(content).testzip() is not None:
+            raise ValueError("a checksum is wrong")
+        content.seek(0)
+        arrays = dict(np.load(content, allow_pickle=False))
+        header = json.loads(arrays.pop("header").tobytes())
+        found, is_later = header["format"], header["version"] > FORMAT_VERSION
+        if not is_later and header["arrays"] != sorted(arrays):
+            raise ValueError("an array is missing")
+    except Exception as error:  # Damage can surface in the zip, the arrays or the header.
+        raise ValueError(
+            f"{path} is damaged or is not a jaxtuples {kind} file ({error}). It has been left as "
+            "it is. Restore a copy, or use another path."
+        ) from None
+    if found != f"jaxtuples {kind}":
+        raise ValueError(f"{path} is a {found} file, not a {kind} file. Use another path.")
+    if is_later:
+        raise ValueError(f"{path} has format version {header['version']}. Upgrade jaxtuples.")
+    return header, arrays
+
+
+def fields_to_arrays(prefix: str, record: Any, fields: tuple[str, ...]) -> Arrays:
+    """The fields that are not None, by name."""
+    values = {f"{prefix}.{field}": getattr(record, field) for field in fields}
+    return {name: np.asarray(value) for name, value in values.items() if value is not None}
+
+
+def fields_from_arrays(prefix: str, arrays: Arrays, fields: tuple[str, ...]) -> dict[str, Any]:
+    """The inverse of `fields_to_arrays`."""
+    return {field: arrays.get(f"{prefix}.{field}") for field in fields}
+
+
+def sums_to_arrays(prefix: str, sums: Sums) -> Arrays:
+    """Running sums, by name."""
+    arrays = fields_to_arrays(prefix, sums, ("statuses",))
+    for part in ("own", "paired") if sums.paired else ("own",):
+        arrays |= fields_to_arrays(f"{prefix}.{part}", getattr(sums, part), Moments._fields)
+    return arrays
+
+
+def sums_from_arrays(prefix: str, arrays: Arrays) -> Sums:
+    """The inverse of `sums_to_arrays`."""
+    own, paired = (
+        Moments(**fields_from_arrays(f"{prefix}.{part}", arrays, Moments._fields))
+        for part in ("own", "paired")
+    )
+    statuses: Any = arrays[f"{prefix}.statuses"]
+    return Sums(own, None if paired.size is None else paired, statuses)

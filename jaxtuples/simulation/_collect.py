@@ -1,0 +1,71 @@
+"""Gathering a run's replications on the host: all of them, or only their sums."""
+
+import contextlib
+from collections.abc import Callable
+
+import jax
+from tqdm import tqdm
+
+from jaxtuples.estimators import Estimate
+from jaxtuples.simulation._checkpoint import Checkpoint, Progress
+from jaxtuples.simulation._diagnosis import Sums
+from jaxtuples.simulation._plan import Plan
+from jaxtuples.simulation._runner import Runner
+
+Adder = Callable[[list[Sums], list[Estimate]], list[Sums]]
+
+_QUIET_SECONDS = 2
+_RESULTS_IN_A_BATCH, _LONGEST_BATCH = 2**20, 2**15
+
+
+def collect(
+    plan: Plan, runner: Runner, checkpoint: Checkpoint | None, add: Adder | None, show_bar: bool
+) -> Progress:
+    """Run to the end, from wherever the checkpoint got to.
+
+    With `add`, replications become sums in batches whose bounds are fixed, so that neither chunks
+    nor interruptions change the rounding.
+    """
+    progress = checkpoint.progress if checkpoint else Progress()
+    batch = min(max(_RESULTS_IN_A_BATCH // plan.results, 1), _LONGEST_BATCH)
+    if checkpoint and progress.done:
+        with contextlib.closing(runner.results(0)) as launches:
+            checkpoint.verify(plan.by_scenario(next(launches)))
+    bar = tqdm(
+        total=runner.replications,
+        initial=progress.done,
+        unit="rep",
+        delay=_QUIET_SECONDS,
+        leave=False,
+        disable=None if show_bar and not jax.process_index() else True,  # None: if a terminal.
+    )
+    with bar, contextlib.closing(runner.results(progress.done)) as launches:
+        try:
+            for fits in map(plan.by_scenario, launches):
+                if checkpoint and not progress.done:
+                    checkpoint.verify(fits)
+                count = len(fits[0].status)
+                grown = Progress(progress.done + count, progress.sums, (*progress.pieces, fits))
+                progress = _fold(grown, add, batch, runner.replications) if add else grown
+                if checkpoint:
+                    checkpoint.save(progress)
+                bar.update(count)
+        finally:
+            if checkpoint:
+                checkpoint.save(progress, now=True)
+    return progress
+
+
+def _fold(progress: Progress, add: Adder, batch: int, replications: int) -> Progress:
+    held = sum(len(piece[0].status) for piece in progress.pieces)
+    ready = held if progress.done == replications else held - held % batch
+    if not ready:
+        return progress
+    rows, sums = progress.rows(), list(progress.sums)
+
+    def between(start: int, stop: int) -> list[Estimate]:
+        return jax.tree.map(lambda leaf: leaf[start:stop], rows)
+
+    for start in range(0, ready, batch):
+        sums = add(sums, between(start, start + batch))
+    return Progress(progress.done, tuple(sums), (between(ready, held),) if ready < held else ())

@@ -1,0 +1,89 @@
+"""Running sums in place of replications."""
+
+import dataclasses
+import functools
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxtuples._checks import probability
+from jaxtuples.estimators import Estimate
+from jaxtuples.simulation._diagnosis import Diagnosis, Sums, conclude, summarize
+from jaxtuples.simulation._study import baseline_of, warn_if_undefined
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Stream:
+    """What `diagnose` would be asked, which a streaming run must know before it starts."""
+
+    alpha: float = 0.05
+    baseline: Hashable | None = None
+
+    def __post_init__(self) -> None:
+        probability("alpha", self.alpha)
+
+    def baselines(self, sizes: Mapping[Any, int]) -> tuple[int | None, ...]:
+        """For scenarios with these numbers of contrasts, the position of each one's baseline."""
+        if self.baseline is None:
+            return (None,) * len(sizes)
+        others = [baseline_of(name, self.baseline, sizes) for name in sizes]
+        if [sizes[other] for other in others] != list(sizes.values()):
+            raise ValueError("A scenario and its baseline need the same number of contrasts.")
+        return tuple(map(list(sizes).index, others))
+
+
+class Summary(eqx.Module):
+    """What a streaming run keeps of a study: float64 sums, in NumPy."""
+
+    sums: Sums
+    truth: Float[np.ndarray, " contrasts"]
+    names: Sequence[str] = eqx.field(static=True)
+    alpha: float = eqx.field(static=True)
+
+    def diagnose(self, *, alpha: float | None = None) -> Diagnosis:
+        """As `Study.diagnose`, at the level and with the baseline that the run was given."""
+        if alpha not in (None, self.alpha):
+            raise ValueError(
+                f"This run kept sums for alpha={self.alpha} only. Run it again with "
+                f"stream=Stream(alpha={alpha})."
+            )
+        with jax.enable_x64(), _on_host():
+            diagnosis = jax.device_get(_conclude(self.sums, self.names))
+        return warn_if_undefined(diagnosis)
+
+
+def add_batch(
+    totals: list[Sums],
+    fits: list[Estimate],
+    truths: list[np.ndarray],
+    alpha: float,
+    baselines: tuple[int | None, ...],
+) -> list[Sums]:
+    """Each scenario's `totals`, if there are any yet, with a batch of replications added."""
+    with jax.enable_x64(), _on_host():
+        parts = [
+            jax.tree.map(_widen, (fit, truth)) for fit, truth in zip(fits, truths, strict=True)
+        ]
+        batch = [
+            _summarize(*part, alpha, None if other is None else parts[other])
+            for part, other in zip(parts, baselines, strict=True)
+        ]
+    batch = jax.device_get(batch)
+    return [old.merge(new) for old, new in zip(totals, batch, strict=True)] if totals else batch
+
+
+def _widen(leaf: Any) -> np.ndarray:
+    return np.asarray(leaf, float if eqx.is_inexact_array(leaf) else None)
+
+
+def _on_host() -> Any:
+    """Not every accelerator has float64."""
+    return jax.default_device(jax.local_devices(backend="cpu")[0])
+
+
+_summarize = jax.jit(summarize)
+_conclude = functools.partial(jax.jit, static_argnums=1)(conclude)

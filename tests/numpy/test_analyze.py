@@ -1,0 +1,200 @@
+import json
+
+import jax
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from statsmodels.stats.multitest import multipletests
+
+import jaxtuples as jt
+import jaxtuples.numpy as jtn
+from tests.helpers import blocked_experiment
+
+Y, ASSIGNMENT = blocked_experiment(12, (2, 1, 1))
+CODE, NUMBER = np.asarray(ASSIGNMENT.arm), np.asarray(ASSIGNMENT.block)
+ARM = np.array(["control", "cash", "in_kind"])[CODE]
+BLOCK = np.array([f"block{number + 1}" for number in NUMBER])
+
+
+def assert_same(fit, other):
+    np.testing.assert_allclose([fit.estimate, fit.std_error], [other.estimate, other.std_error])
+
+
+@pytest.mark.parametrize("variance", ["tuples", "contrast_pairs", "robust", "block_cluster"])
+def test_labels_in_natural_order_give_the_cores_result(variance):
+    fit = jtn.analyze(Y, ARM, BLOCK, variance=variance)
+    with jax.enable_x64():
+        estimator = jt.estimators._names.BY_NAME[variance]
+        assert_same(fit, jax.jit(estimator)(Y, ASSIGNMENT, jt.contrasts.against_control(3)))
+    assert list(fit.names) == ["cash - control", "in_kind - control"]
+    assert fit.estimate.dtype == np.float64
+    assert f"Variance: {variance}" in str(fit)
+    assert "12 blocks and 48 units" in str(fit)
+
+
+class OnlyDLPack:
+    def __init__(self, array):
+        self.__dlpack__, self.__dlpack_device__ = array.__dlpack__, array.__dlpack_device__
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [list, pd.Series, pl.Series, pd.Categorical, pd.array],
+)
+def test_any_column_type_and_row_order(convert):
+    rows = np.random.default_rng(0).permutation(48)
+    fit = jtn.analyze(
+        OnlyDLPack(Y[rows] + 1e6), convert(ARM[rows].tolist()), convert(BLOCK[rows].tolist())
+    )
+    assert_same(fit, jtn.analyze(convert(Y.tolist()), CODE * 10, convert((NUMBER - 3).tolist())))
+
+
+@pytest.mark.parametrize(
+    ("outcome", "missing", "blocks", "expected"),
+    [
+        ("profit_wave6", "drop_blocks", 121, [19.7615, 20.6183, 14.15, 15.0115, 15.3135, 15.5971]),
+        ("profit_wave7", "available", 191, [18.0229, 31.5864, 28.9888, 20.8339, 29.6554, 21.6438]),
+    ],
+)
+def test_ghana_from_python_and_the_command_line(
+    ghana_file, cli, outcome, missing, blocks, expected
+):
+    firms, options = pd.read_csv(ghana_file), {"missing": missing, "irregular": "drop"}
+    fit = jtn.analyze(firms[outcome], firms.arm, firms.block, **options)
+    robust = jtn.analyze(firms[outcome], firms.arm, firms.block, variance="robust", **options)
+    np.testing.assert_allclose(
+        [*fit.estimate, *fit.std_error, *robust.std_error], expected, atol=5e-5
+    )
+    assert fit.samples[0].blocks == blocks
+    assert fit.samples[0].units + sum(fit.samples[0].left_out.values()) == 793
+    flags = ["--outcome", outcome, "--missing", missing, "--irregular", "drop", "--json"]
+    printed = json.loads(cli("analyze", ghana_file, *flags).out)
+    np.testing.assert_allclose(printed["estimate"] + printed["std_error"], expected[:4], atol=5e-5)
+
+
+def test_missing_irregular_and_leftover_rows_are_named_and_counted():
+    y = np.r_[np.where(np.arange(48) == 0, np.nan, Y), 1, 2, 3]
+    arm, block = [*ARM, "cash", "csah", "cash"], [*NUMBER + 1, 50, 50, -1]
+    with pytest.raises(ValueError, match=r"not 1 block \(50\).*1 csah.*irregular='drop'"):
+        jtn.analyze(y, arm, block)
+    with pytest.raises(ValueError, match=rf"in 1 block \({NUMBER[0] + 1}\).*drop_blocks"):
+        jtn.analyze(y, arm, block, irregular="drop")
+    fit = jtn.analyze(y, arm, block, irregular="drop", missing="drop_blocks")
+    kept = NUMBER[0] != NUMBER
+    assert_same(fit, jtn.analyze(Y[kept], ARM[kept], BLOCK[kept]))
+    assert fit.samples[0].left_out == {
+        "leftover": 1,
+        "irregular": 2,
+        "missing": 1,
+        "incomplete_block": 3,
+    }
+    available = jtn.analyze(pd.array(y), arm, block, irregular="drop", missing="available")
+    means = pd.Series(y[:48]).groupby(CODE).mean()
+    np.testing.assert_allclose(available.estimate, means[1:] - means[0])
+
+
+def test_neighbours_can_be_matched_on_covariates():
+    shuffled = np.random.default_rng(0).permutation(12)[NUMBER]
+    fit = jtn.analyze(Y, ARM, shuffled, neighbours={"income": NUMBER**2})
+    assert_same(fit, jtn.analyze(Y, ARM, BLOCK))
+    assert "Neighbours are matched on income" in str(fit)
+
+
+def test_named_contrasts_joint_test_and_adjusted_p_values():
+    contrast = {"any": {"cash": 0.5, "in_kind": 0.5, "control": -1}, "form": [0, -1, 1]}
+    fit = jtn.analyze(Y, ARM, BLOCK, contrast=contrast, joint=True, multiplicity="holm")
+    plain = jtn.analyze(Y, ARM, BLOCK, joint=["cash - control", "in_kind - control"])
+    np.testing.assert_allclose(fit.estimate, [plain.estimate.mean(), np.diff(plain.estimate)[0]])
+    assert fit.joint[0].statistic == pytest.approx(plain.joint[0].statistic)
+    np.testing.assert_allclose(fit.p_adjusted, multipletests(fit.p_value, method="holm")[1])
+    assert list(jtn.analyze(Y, ARM, BLOCK, contrast=[[0, -1, 1], [-1, 0.5, 0.5]]).names) == [
+        "in_kind - cash",
+        "0.5 cash + 0.5 in_kind - control",
+    ]
+    wider = jtn.analyze(Y, ARM, BLOCK, multiplicity="max_t", draws=99, seed=0)
+    assert (wider.ci_high > plain.ci_high).all()
+    assert wider.p_randomization[1] == 0.01
+
+
+def test_factorial_effects_from_factor_columns():
+    y, assignment = blocked_experiment(6, (1,) * 4)
+    arm = np.asarray(assignment.arm)
+    factors = pd.DataFrame({"price": np.where(arm >> 1, "high", "low"), "ads": arm & 1})
+    fit = jtn.analyze(y, factors, np.asarray(assignment.block))
+    assert_same(fit, jtn.factorial_effects(y[assignment.members]))
+    assert list(fit.names) == ["ads", "price", "price:ads"]
+    assert "price from low to high" in str(fit)
+    assert len(fit.plot_half_normal().axes[0].texts) == 3
+    flipped = jtn.analyze(y, factors, np.asarray(assignment.block), control={"ads": 1}, order=1)
+    np.testing.assert_allclose(flipped.estimate, fit.estimate[:2] * [-1, 1])
+
+
+def test_subgroups_and_several_outcomes():
+    early = NUMBER < 6
+    fit = jtn.analyze({"a": Y, "b": Y**2}, ARM, BLOCK, subgroup=np.where(early, "early", "late"))
+    frame = fit.to_frame().set_index(["outcome", "subgroup"]).sort_index()
+    assert_same(frame.loc["b", "late"], jtn.analyze(Y[~early] ** 2, ARM[~early], BLOCK[~early]))
+    assert len(fit.plot().axes[0].get_yticklabels()) == 8
+    across = np.arange(48) % 3 == 0
+    means = pd.Series(Y[across]).groupby(CODE[across]).mean()
+    np.testing.assert_allclose(
+        jtn.analyze(Y, ARM, BLOCK, subgroup=across).estimate[2:], means[1:] - means[0]
+    )
+
+
+def test_clusters_and_adjustment_reach_the_core():
+    rng = np.random.default_rng(0)
+    sizes = rng.integers(1, 5, 48)
+    unit = np.repeat(np.arange(48), sizes)
+    y, x = Y[unit] + rng.normal(size=(2, len(unit)))
+    fit = jtn.analyze(y, ARM[unit], BLOCK[unit], cluster=unit, adjust=x)
+    means = [np.bincount(unit, values) / sizes for values in (y, x)]
+    with jax.enable_x64():
+        core = jax.jit(
+            lambda y, x: jt.estimators.Adjusted()(
+                y, ASSIGNMENT, [[-1, 1, 0], [-1, 0, 1]], covariates=x, weights=sizes
+            )
+        )
+        assert_same(fit, core(*means))
+    with pytest.raises(ValueError, match="A cluster must lie in one arm"):
+        jtn.analyze(Y, ARM, BLOCK, cluster=BLOCK)
+
+
+def test_warnings():
+    with pytest.warns(jtn.DataWarning, match="can be invalid"):
+        jtn.analyze(Y, ARM, BLOCK, variance="fixed_effects")
+    with pytest.warns(jtn.DataWarning, match="a few large strata"):
+        jtn.analyze(Y, ARM, BLOCK, variance="stratified")
+    with pytest.warns(jtn.DataWarning, match="standard error is 0"):
+        assert (jtn.analyze(0 * Y + 0.1, ARM, BLOCK).p_value == 1).all()
+    with pytest.warns(jtn.DataWarning, match="by position"):
+        jtn.analyze(pd.Series(Y), pd.Series(ARM, np.arange(48)[::-1]), BLOCK)
+
+
+def test_json_and_latex_keep_text_as_text():
+    fit = jtn.analyze({"50% & $": Y}, np.char.replace(ARM, "cash", r"\input{x}"), BLOCK)
+    assert json.loads(fit.to_json())["estimate"] == fit.estimate.tolist()
+    assert r"50\% \& \$ & \textbackslash{}input\{x\} - control & $" in fit.to_latex()
+    assert r"in\_kind" in fit.to_latex()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"control": "contrl"}, "Did you mean 'control'"),
+        ({"y": Y[:5]}, "48 values, not 5"),
+        ({"y": Y * np.inf}, "infinite"),
+        ({"y": ARM}, "must hold numbers"),
+        ({"arm": [None, *ARM[1:]]}, "missing in row 0"),
+        ({"block": np.arange(48)}, "Most blocks hold 1 control"),
+        ({"block": np.zeros(48)}, "Too few blocks"),
+        ({"contrast": [1, -1]}, "needs 3 weights"),
+        ({"contrast": "pairs", "joint": True}, "rank deficient"),
+        ({"draws": 10}, "seed must be"),
+        ({"variance": "hc3"}, "'tuples'"),
+    ],
+)
+def test_bad_input(options, message):
+    with pytest.raises(ValueError, match=message):
+        jtn.analyze(**{"y": Y, "arm": ARM, "block": BLOCK, **options})
