@@ -2,6 +2,7 @@
 
 import argparse
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ import yardstick
 from timing import print_header, print_row, race
 
 import jaxtuples as jt
+from jaxtuples._kernels.normal import normal
 
 REPLICATIONS = 4096
 
@@ -45,24 +47,25 @@ def obvious(key: jax.Array, units: int) -> tuple[jax.Array, jax.Array]:
     return jax.lax.map(replicate, jax.random.split(key, REPLICATIONS), batch_size=128)
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def draws_alone(key: jax.Array, units: int) -> jax.Array:
-    """Two normals for each unit from `jax.random`, summed so that they must be computed."""
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def draws_alone(key: jax.Array, units: int, sampler: Callable[..., jax.Array]) -> jax.Array:
+    """Two normals for each unit, summed so that they must be computed."""
     keys = jax.random.split(key, REPLICATIONS)
-    return jax.lax.map(lambda key: jax.random.normal(key, (2, units)).sum(), keys, batch_size=128)
+    return jax.lax.map(lambda key: sampler(key, (2, units)).sum(), keys, batch_size=64)
 
 
 def main() -> None:
     """Print microseconds for one replication, and seconds to compile."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("units", type=int, nargs="*", default=[200, 520, 1000, 2120, 4000])
+    parser.add_argument("units", type=int, nargs="*", default=[200, 520, 1000, 4000])
     sizes = parser.parse_args().units
     print_header(
         "Units",
         "jaxtuples (us)",
         "NumPy (us)",
         "Obvious JAX (us)",
-        "Draws alone (us)",
+        "`jax.random.normal` alone (us)",
+        "Our normals alone (us)",
         "Times NumPy's speed",
         "Compile (s)",
     )
@@ -72,9 +75,10 @@ def main() -> None:
                 "ours": functools.partial(ours, units),
                 "numpy": functools.partial(yardstick.matched_tuples_study, REPLICATIONS, units),
                 "obvious": functools.partial(obvious, jax.random.key(0), units),
-                "draws": functools.partial(draws_alone, jax.random.key(0), units),
+                "jax": functools.partial(draws_alone, jax.random.key(0), units, jax.random.normal),
+                "draws": functools.partial(draws_alone, jax.random.key(0), units, normal),
             },
-            rounds=5,
+            rounds=3,
         )
         print_row(
             units,

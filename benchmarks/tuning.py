@@ -10,7 +10,7 @@ import jaxtuples as jt
 from jaxtuples.paper._data import schools
 from jaxtuples.paper._models import HYPOTHESES, MODELS, parameters, tested_designs
 
-PILOT, UNITS, FACTORS, PILOTS, SAMPLES = 200, 1280, 4, 10, 4
+PILOT, UNITS, FACTORS, PILOTS, SAMPLES = 200, 1280, 4, 6, 3
 MAIN = jt.contrasts.effect(FACTORS, 1)
 
 

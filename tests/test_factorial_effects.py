@@ -5,6 +5,7 @@ import pytest
 from scipy import linalg, stats
 
 import jaxtuples as jt
+from benchmarks import yardstick
 from tests.helpers import blocked_experiment
 
 
@@ -35,6 +36,14 @@ def test_all_effects_match_the_written_out_contrasts(x64, variance, factors, rep
     fit = jt.factorial_effects(y[assignment.members].reshape(5, arms, -1), variance=variance)
     for field in ("estimate", "std_error", "df", "covariance"):
         chex.assert_trees_all_close(getattr(fit, field), getattr(expected, field), atol=1e-9)
+
+
+def test_sixteen_factors_match_numpy_butterflies(x64):
+    table = np.random.default_rng(0).normal(size=(4, 2**16))
+    fit = jt.factorial_effects(table)
+    np.testing.assert_allclose(
+        [fit.estimate, fit.std_error], yardstick.factorial_effects(table), atol=1e-12
+    )
 
 
 def test_order_keeps_the_low_effects_and_names_them():

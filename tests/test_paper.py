@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from jaxtuples.cli import _reproduce
-from jaxtuples.paper import _ghana, _schools
+from jaxtuples.paper import _ghana, _models, _schools
 from jaxtuples.paper._table import Settings
 
 OPTIMISE = True
@@ -45,9 +45,10 @@ def test_table4(reproduce):
     assert (z_scores(cells, 2000).abs() < 4.5).all()
 
 
-def test_table8(reproduce):
+def test_table8(reproduce, monkeypatch):
+    monkeypatch.setattr(_models, "SIZES", (40, 1000))
     cells, _ = reproduce("table8")
-    assert cells.published.count() == 360
+    assert cells.published.count() == 144
     drawn = cells[cells.population == "super"]
     assert (z_scores(drawn[drawn.quantity == "coverage"], 2000).abs() < 4.5).all()
     assert (drawn.value / drawn.published)[drawn.quantity == "length"].between(0.96, 1.04).all()

@@ -1,5 +1,6 @@
 """Tails and quantiles of the normal and Student t distributions."""
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy import special, stats
@@ -8,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 _NEWTON_STEPS = 8
 
 
+@jax.jit
 def two_sided_tail(statistic: Float[Array, "..."], df: Float[Array, "..."] | None) -> Array:
     """P(|T| > |statistic|), for a normal where `df` is None."""
     if df is None:
@@ -23,6 +25,7 @@ def two_sided_tail(statistic: Float[Array, "..."], df: Float[Array, "..."] | Non
     return jnp.where(large, two_sided_tail(normal, None), small_df)
 
 
+@jax.jit
 def critical_value(alpha: Float[ArrayLike, ""], df: Float[Array, "..."] | None) -> Array:
     """The value whose two-sided tail is `alpha`."""
     normal = -special.ndtri(jnp.asarray(alpha) / 2)

@@ -18,17 +18,12 @@ def walsh_hadamard(values: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]
     """
     bits = values.shape[-1].bit_length() - 1
     passes = -(-bits // _BITS_PER_PASS)
-    result = values.reshape(-1, values.shape[-1])
+    result = values
     for done in range(passes):
         signs = _sign_matrix((bits + done) // passes).astype(values.dtype)
-        # Transform the leading bits and move them last; all passes together restore the order.
-        result = jnp.einsum(
-            "bdr,ed->bre",
-            result.reshape(len(result), len(signs), -1),
-            signs,
-            precision=lax.Precision.HIGHEST,
-        )
-    return result.reshape(values.shape)
+        # Transform the last bits and move them first; all passes together leave the batch last.
+        result = jnp.inner(signs, result.reshape(-1, len(signs)), precision=lax.Precision.HIGHEST)
+    return result.reshape(values.shape[-1], -1).T.reshape(values.shape)
 
 
 def _sign_matrix(bits: int) -> Float[np.ndarray, "n n"]:

@@ -1,5 +1,6 @@
 """Products, scaling and least squares that tolerate constant and collinear columns."""
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
@@ -71,6 +72,7 @@ def least_squares(x: Float[Array, "n p"], y: Float[Array, " n"]) -> Float[Array,
     return safe_divide(slopes, deviations(lax.stop_gradient(x)))
 
 
+@jax.jit
 def _inverse_root(scaled: Float[Array, "n p"]) -> tuple[Float[Array, "p p"], Int[Array, ""]]:
     """The correlation matrix to the power -1/2 on its range, and its rank."""
     if scaled.shape[1] == 1:

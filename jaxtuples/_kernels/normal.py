@@ -19,6 +19,7 @@ from jaxtuples._kernels.threefry import fast, word_pairs
 _TAYLOR_TERMS = 7  # Exact to float32's rounding within a quarter turn.
 
 
+@functools.partial(jax.jit, static_argnames=("shape", "dtype"))
 def normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike = float) -> Array:
     """Independent standard normals."""
     if jax.dtypes.canonicalize_dtype(dtype) != jnp.float32:

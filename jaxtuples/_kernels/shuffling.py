@@ -1,5 +1,6 @@
 """Uniform random permutations."""
 
+import functools
 import itertools
 import math
 
@@ -17,6 +18,7 @@ _LONGEST_LISTED = 4  # One word picks among 4! orders with a relative bias under
 _LONGEST_COUNTED = 32
 
 
+@functools.partial(jax.jit, static_argnames="length")
 def permutation(key: PRNGKeyArray, length: int) -> Int[Array, " length"]:
     """A random order of `length` items."""
     # Tied sort keys keep their order. As in `jax.random.permutation`, sort often enough that
@@ -28,6 +30,7 @@ def permutation(key: PRNGKeyArray, length: int) -> Int[Array, " length"]:
     return order
 
 
+@functools.partial(jax.jit, static_argnames=("count", "length"))
 def permutations(key: PRNGKeyArray, count: int, length: int) -> Int[Array, "count length"]:
     """`count` independent random orders of `length` items."""
     if length <= _LONGEST_LISTED:

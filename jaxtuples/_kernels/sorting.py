@@ -6,6 +6,7 @@ sorting network with one replication in each SIMD lane, and the few values that 
 could not tell apart are then put right.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -21,6 +22,7 @@ _LONGEST_ROW = 2**14  # Beyond this, the index leaves too few bits for the value
 _REPAIR_PASSES = 24
 
 
+@jax.jit
 def argsort(values: Real[Array, " n"]) -> Int[Array, " n"]:
     """The same result as `jnp.argsort(values, stable=True)`, as int32."""
     rows = lax.stop_gradient(values)[None]

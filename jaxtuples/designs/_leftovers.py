@@ -25,12 +25,12 @@ def assign_with_leftovers(
     """
     choice_key, slot_key, design_key = jax.random.split(key, 3)
     size, counts = allocation.size, np.bincount(strata)
-    order = np.asarray(jax.jit(permutation, static_argnums=1)(choice_key, len(strata)))
+    order = np.asarray(permutation(choice_key, len(strata)))
     order = order[np.argsort(strata[order], kind="stable")]
     rank = np.empty_like(order)
     rank[order] = np.arange(len(order)) - (counts.cumsum() - counts)[strata[order]]
     is_left = rank < (counts % size)[strata]
-    slots = jax.jit(permutations, static_argnums=(1, 2))(slot_key, len(counts), size)
+    slots = permutations(slot_key, len(counts), size)
     arm, block = np.empty(len(strata), int), np.full(len(strata), -1)
     arm[is_left] = allocation.arm_of(jnp.asarray(np.asarray(slots)[strata[is_left], rank[is_left]]))
     design = MatchedTuples(

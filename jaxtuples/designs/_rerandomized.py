@@ -72,7 +72,10 @@ class Rerandomized(AllocatedDesign):
         self.metric, self.rotate = metric, rotate
 
     def __call__(self, key: PRNGKeyArray, covariates: Float[ArrayLike, "units ..."]) -> Assignment:
-        x = lax.stop_gradient(covariate_matrix(covariates))
+        return self._draw(key, lax.stop_gradient(covariate_matrix(covariates)))
+
+    @eqx.filter_jit
+    def _draw(self, key: PRNGKeyArray, x: Float[Array, "units p"]) -> Assignment:
         units = len(x)
         arm_sizes = self.allocation.per_arm * block_count(units, self.allocation.size)
         if self.metric == "mahalanobis":

@@ -21,6 +21,7 @@ from jaxtuples.designs._allocation import Allocation
 from jaxtuples.estimators._estimator import Estimate, Estimator, Experiment
 
 MOST_CONTRASTS_WITH_COVARIANCE = 256
+_LONG_ROW = 2**16  # From here on, rows go through a contrast one by one, to stay in the cache.
 
 
 class ArmMeans(NamedTuple):
@@ -115,13 +116,13 @@ def combine(means: ArmMeans, spread: Spread, contrast: Contrast) -> Estimate:
     """Apply a contrast to the arm means and their covariance."""
     dtype = means.offsets.dtype
     estimate = contrast(means.offsets) + means.level * contrast.totals().astype(dtype)
-    rows = [contrast(part) for part in spread.rows]
-    parts = [(part**2).sum(0) for part in rows]
+    parts = [_sum_of_squares(contrast, part) for part in spread.rows]
     variance = sum(parts, jnp.zeros_like(estimate))
     if spread.diagonal is not None:
         variance += contrast.squared(spread.diagonal)
     covariance = df = None
     if len(estimate) <= MOST_CONTRASTS_WITH_COVARIANCE:
+        rows = [contrast(part) for part in spread.rows]
         covariance = sum((matmul(part.T, part) for part in rows), jnp.zeros_like(estimate))
         if spread.diagonal is not None:
             covariance += contrast.sandwich(spread.diagonal)
@@ -151,6 +152,15 @@ def block_table(means: ArmMeans, name: str, *, fewest: int = 2) -> Float[Array, 
             f"{len(means.scores)}. Use more units or smaller blocks."
         )
     return means.scores
+
+
+def _sum_of_squares(
+    contrast: Contrast, rows: Float[Array, "rows arms"]
+) -> Float[Array, " contrasts"]:
+    if rows.shape[1] < _LONG_ROW:
+        return column_means(contrast(rows) ** 2) * len(rows)
+    start = jnp.zeros(contrast.shape[0], rows.dtype)
+    return jax.lax.scan(lambda total, row: (total + contrast(row) ** 2, None), start, rows)[0]
 
 
 def _level(outcomes: Float[Array, "..."], weights: Float[Array, "..."] | None) -> Float[Array, ""]:

@@ -28,7 +28,7 @@ class Tree:
     def blocks(self, size: int, *, refine: bool = False) -> Int[Array, "blocks size"]:
         """Blocks in matched order, which comes from pairing them once more."""
         if refine:
-            swapped = sequential_on_cpu(swap_units, self._points, self._strata, self._level(size))
+            swapped = _refine(self._points, self._strata, self._level(size))
             return self._merge(swapped, 2).reshape(-1, size)
         if size.bit_count() == 1 and len(self._points) % (2 * size) == 0:
             return self._level(2 * size).reshape(-1, size)
@@ -63,6 +63,9 @@ def _order(
         return take(inward, _pair_odd(between, pair) if len(points) % 2 else pair(between).ravel())
 
     return sequential_on_cpu(order, points, strata)
+
+
+_refine = jax.jit(functools.partial(sequential_on_cpu, swap_units))
 
 
 def _pair_odd(between: Float[Array, "n n"], pair: Pairer) -> Int[Array, " n"]:

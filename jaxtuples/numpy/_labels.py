@@ -10,7 +10,7 @@ from jaxtyping import Int, Shaped
 from jaxtuples._text import unknown
 from jaxtuples.numpy._columns import as_column, is_missing, rows_of
 
-_DIGITS = re.compile(r"([0-9]+)")
+_DIGITS = re.compile(r"[0-9]+")
 _NUMBER = re.compile(r"[-+]?[0-9]+(\.[0-9]+)?")
 
 
@@ -31,7 +31,8 @@ class Labels(NamedTuple):
         seen: dict[Any, int] = {}
         codes = np.array([seen.setdefault(label, len(seen)) for label in column.tolist()])
         order = [seen[label] for label in sorted(seen, key=_natural)]
-        levels = column[np.unique(codes, return_index=True)[1]]
+        levels = np.empty(len(seen), column.dtype)
+        levels[codes] = column
         return cls(levels[order], np.argsort(order)[codes])
 
     def position(self, kind: str, label: Any) -> int:
@@ -49,9 +50,14 @@ class Labels(NamedTuple):
 
 def _natural(label: Any) -> tuple[Any, ...]:
     text = str(label)
-    if isinstance(label, numbers.Real):
+    if not isinstance(label, str) and isinstance(label, numbers.Real):
         return 0, label, text
     if _NUMBER.fullmatch(text):
         return 0, float(text) if "." in text else int(text), text
-    pieces = _DIGITS.split(text.casefold())
-    return 1, [int(piece) if index % 2 else piece for index, piece in enumerate(pieces)], text
+    return 1, _DIGITS.sub(_by_length, text.casefold()), text
+
+
+def _by_length(digits: re.Match[str]) -> str:
+    """Digits that sort as their number does, and before any letter."""
+    number = digits[0].lstrip("0")
+    return f"\0{len(number):04}{number}"

@@ -8,6 +8,7 @@ import jaxtuples as jt
 from jaxtuples.paper._table import Settings, Table, cells_of, run_notes
 
 MODELS = range(1, 7)
+SIZES = (40, 80, 160, 480, 1000)
 HYPOTHESES = {"H0": 0.0, "H1": 0.2}
 VARIANCES = {name: name for name in ("tuples", "robust", "block_cluster")}
 
@@ -84,7 +85,7 @@ def table8(settings: Settings) -> Table:
         {model: jt.dgps.TwoFactor(model) for model in MODELS},
         jt.designs.MatchedTuples(4),
         jt.contrasts.conditional(2, 1, given={2: -1}),
-        sizes=(40, 80, 160, 480, 1000),
+        sizes=SIZES,
     )
 
 

@@ -51,7 +51,9 @@ class Runner:
         device = mesh.local_devices[0]
         leaves, structure = jax.tree.flatten(plan)
         arrays, constants = eqx.partition(leaves, eqx.is_array)
-        self._arguments = _on_every_device((arrays, key), mesh)
+        # A typed key cannot be put on other hosts' devices, so its data goes instead.
+        everywhere, impl = NamedSharding(mesh, PartitionSpec()), jax.random.key_impl(key)
+        self._arguments = jax.device_put((arrays, jax.random.key_data(key)), everywhere)
         self.replications = replications
         self.chunk = chunk or preferred_chunk(plan.units, device.platform)
         self.chunk = min(self.chunk, -(-replications // mesh.size))
@@ -60,7 +62,7 @@ class Runner:
             self._most_steps = int(
                 np.clip(_MOST_RESULTS // (self.chunk * plan.results), 1, _MOST_STEPS)
             )
-            settings = (tuple(constants), structure, mesh, self.chunk, self._most_steps)
+            settings = (tuple(constants), structure, impl, mesh, self.chunk, self._most_steps)
             lowered = _launch.lower(*self._arguments, np.uint32(0), np.int32(0), settings)
             self._program = lowered.compile()
             needed, can_overlap = _inspect(lowered, self._program, settings)
@@ -106,15 +108,16 @@ class Runner:
 @functools.partial(jax.jit, static_argnames="settings")
 def _launch(
     arrays: list[Any],
-    key: PRNGKeyArray,
+    key: UInt32[Array, " words"],
     start: UInt32[Array, ""],
     steps: Int[Array, ""],
-    settings: tuple[Any, Any, Mesh, int, int],
+    settings: tuple[Any, Any, Any, Mesh, int, int],
 ) -> list[Estimate]:
     """Results with leading axes (devices, most steps, chunk), whole on every host."""
-    constants, structure, mesh, chunk, most_steps = settings
+    constants, structure, impl, mesh, chunk, most_steps = settings
 
-    def on_device(arrays: list[Any], key: PRNGKeyArray, start: Array, steps: Array) -> Any:
+    def on_device(arrays: list[Any], key: Array, start: Array, steps: Array) -> Any:
+        key = jax.random.wrap_key_data(key, impl=impl)
         plan = jax.tree.unflatten(structure, eqx.combine(arrays, list(constants)))
         start += (jax.lax.axis_index(_AXIS) * steps).astype(jnp.uint32) * chunk
         results = run_steps(plan, key, start, steps, chunk=chunk, most_steps=most_steps)
@@ -142,10 +145,6 @@ def _inspect(
         needed = getattr(program.memory_analysis(), "temp_size_in_bytes", 0)
         _INSPECTED[signature] = needed, not _BATCHED_LAPACK.search(lowered.as_text())
     return _INSPECTED[signature]
-
-
-def _on_every_device(tree: Any, mesh: Mesh) -> Any:
-    return jax.device_put(tree, NamedSharding(mesh, PartitionSpec()))
 
 
 def _default_memory(device: Any) -> int:

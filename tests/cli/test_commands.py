@@ -116,7 +116,7 @@ def test_an_assignment_file_of_format_1_opens(analyze):
 
 def test_design_keeps_the_columns_and_never_overwrites_unasked(cli, tmp_path):
     source, out = tmp_path / "units.csv", tmp_path / "assigned.csv"
-    source.write_text(CLEAN.replace("001", '" 001,""a"""'), "utf-8")
+    source.write_text(CLEAN.replace("\n001", '\n" 001,""a"""'), "utf-8")
     assert "largest gap" in cli("design", source, *DESIGN, "--out", out).out
     before, after = (
         list(csv.reader(path.read_text("utf-8").splitlines())) for path in (source, out)
@@ -138,7 +138,7 @@ def test_design_keeps_the_columns_and_never_overwrites_unasked(cli, tmp_path):
 
 
 def test_text_stays_text_in_every_format(cli, tmp_path):
-    (source := tmp_path / "units.csv").write_text(CLEAN.replace("001", "=1+1"), "utf-8")
+    (source := tmp_path / "units.csv").write_text(CLEAN.replace("\n001", "\n=1+1"), "utf-8")
     for suffix in ("xlsx", "dta"):
         cli("design", source, *DESIGN, "--out", tmp_path / f"out.{suffix}")
     cells = list(openpyxl.load_workbook(tmp_path / "out.xlsx").active.iter_rows(min_row=2))
@@ -217,7 +217,7 @@ def test_a_cache_that_cannot_be_written_is_done_without(tmp_path):
 
 
 def test_the_cache_is_used_and_ctrl_c_ends_cleanly(tmp_path):
-    with start(tmp_path, "reproduce", "table4", "--replications", "10000000") as job:
+    with start(tmp_path, "reproduce", "table8", "--replications", "10000000") as job:
         while not list(tmp_path.glob("jaxtuples/*")) and job.poll() is None:
             time.sleep(0.05)
         job.send_signal(signal.SIGINT)

@@ -173,7 +173,7 @@ def test_warnings():
 
 
 def test_json_and_latex_keep_text_as_text():
-    fit = jtn.analyze({"50% & $": Y}, np.char.replace(ARM, "cash", r"\input{x}"), BLOCK)
+    fit = jtn.analyze({"50% & $": Y}, np.where(ARM == "cash", r"\input{x}", ARM), BLOCK)
     assert json.loads(fit.to_json())["estimate"] == fit.estimate.tolist()
     assert r"50\% \& \$ & \textbackslash{}input\{x\} - control & $" in fit.to_latex()
     assert r"in\_kind" in fit.to_latex()
