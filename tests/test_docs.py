@@ -1,0 +1,44 @@
+"""The manual's examples run, its links lead somewhere, and it lists every public name."""
+
+import importlib
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def examples(page):
+    blocks = re.findall(r"^```(python|sh)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+    # Installing is what nox does, and the tables have tests of their own.
+    return [(kind, code) for kind, code in blocks if not re.search("pip |reproduce", code)]
+
+
+@pytest.mark.parametrize("page", filter(examples, PAGES), ids=lambda page: page.name)
+def test_examples_run(page, cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "__main__"}
+    for kind, code in examples(page):
+        if kind == "python":
+            exec(compile(code, page.name, "exec"), namespace)
+        else:
+            assert cli(*shlex.split(code)[1:]).out
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_pages_and_headings(page):
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        headings = re.findall(r"^#+ (.*)", (page.parent / (name or page.name)).read_text("utf-8"), re.M)
+        slugs = [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+        assert anchor in ["", *slugs]
+
+
+def test_the_reference_lists_every_public_name():
+    sections = (ROOT / "docs" / "api.md").read_text("utf-8").split("\n## `")[1:]
+    assert len(sections) == 11
+    for module, text in (section.split("`", 1) for section in sections):
+        for name in importlib.import_module(module).__all__:
+            assert f"`{name}" in text or f"{module}.{name}`" in "".join(sections), (module, name)
