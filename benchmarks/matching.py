@@ -27,8 +27,8 @@ def variance(x: np.ndarray, blocks: jax.Array | np.ndarray) -> float:
 
 
 def peer(x: np.ndarray) -> np.ndarray:
-    """The best pairing on a graph of each unit's 16 nearest neighbours."""
-    distance, neighbour = KDTree(points := whitened(x)).query(points, 17)
+    """The best pairing on a graph of each point's 16 nearest neighbours."""
+    distance, neighbour = KDTree(x).query(x, 17)
     weights = np.rint((1 - distance**2 / distance.max() ** 2) * 2**40).astype(int) + 1
     graph = rustworkx.PyGraph(multigraph=False)
     graph.add_nodes_from(range(len(x)))
@@ -37,10 +37,19 @@ def peer(x: np.ndarray) -> np.ndarray:
     return np.array(list(rustworkx.max_weight_matching(graph, True, weight_fn=int)))
 
 
+def peer_in_order(x: np.ndarray) -> np.ndarray:
+    """The peer doing all that `blocks` does: it pairs the pairs too, for the matched order."""
+    pairs = peer(x)
+    return pairs[peer(x[pairs].mean(1)).ravel()]
+
+
 def speed(table: np.ndarray) -> None:
     """Pairs, in matched order, of resampled schools with nine covariates."""
     samples = table[np.random.default_rng(0).integers(len(table), size=(SAMPLES, UNITS))]
-    jobs = {"rustworkx, 16 neighbours": lambda: [peer(x) for x in samples]}
+    jobs = {
+        "rustworkx, pairs only": lambda: [peer(whitened(x)) for x in samples],
+        "rustworkx, in matched order": lambda: [peer_in_order(whitened(x)) for x in samples],
+    }
     for method in ("pairing", "refined", "split"):
         match = jax.jit(jax.vmap(functools.partial(jt.matching.blocks, size=2, method=method)))
         jobs[method] = functools.partial(match, samples)

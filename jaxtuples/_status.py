@@ -15,7 +15,7 @@ class Status(enum.IntEnum):
     NO_ACCEPTABLE_ASSIGNMENT = 3
     NOT_A_DIFFERENCE = 4
     SINGULAR = 5
-    UNEVEN_STRATA = 6
+    INVALID_STRATA = 6
 
     @property
     def message(self) -> str:
@@ -43,8 +43,9 @@ _MESSAGES = {
         "The hypothesis or the covariance of its estimates is rank deficient. Drop the "
         "restrictions that follow from the others, or use more blocks."
     ),
-    Status.UNEVEN_STRATA: (
-        "A stratum does not fill whole blocks. Give each a multiple of the block size."
+    Status.INVALID_STRATA: (
+        "The strata do not fit the design. For matching, each must fill whole blocks; for "
+        "Stratified, they must be indices from 0 to count - 1."
     ),
 }
 

@@ -36,6 +36,13 @@ def test_adjustment_is_the_formula_on_residuals_with_a_slope_for_each_contrast(x
     chex.assert_trees_all_close(estimate(np.column_stack([x, x.sum(1), 0 * y])), fit, atol=1e-9)
 
 
+def test_a_covariate_that_is_constant_within_blocks_changes_nothing(x64):
+    y, assignment = blocked_experiment(20, (3, 1, 1))
+    x, nu = np.sqrt(np.asarray(assignment.block) + 0.1), [-1, 1 / 3, 2 / 3]
+    adjusted = jax.jit(lambda: estimators.Adjusted()(y, assignment, nu, covariates=x))()
+    chex.assert_trees_all_close(adjusted, jax.jit(lambda: estimators.Tuples()(y, assignment, nu))())
+
+
 @pytest.mark.parametrize(
     ("estimator", "kind"),
     [

@@ -178,3 +178,9 @@ def test_traced_missing_covariates_are_reported():
 def test_bad_input(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_strata_out_of_range_are_reported_under_jit():
+    design = jt.designs.Stratified(2, strata=lambda x: 1 + (x[:, 0] > 3), count=2)
+    drawn = jax.jit(lambda x: design(jax.random.key(0), x))(np.arange(8.0))
+    assert drawn.status == jt.Status.INVALID_STRATA

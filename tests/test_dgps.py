@@ -105,3 +105,12 @@ def test_populations_pass_through_jit_and_vmap():
 def test_bad_input(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+@pytest.mark.parametrize("covariates", [1, 3, np.arange(3.0)])
+def test_the_means_of_a_binary_outcome_are_integrated(covariates):
+    def binary(x, arm, noise):
+        return noise < jax.scipy.special.ndtri(0.5 + 0.05 * arm)
+
+    dgp = jt.dgps.FromFunction(binary, arms=3, covariates=covariates)
+    np.testing.assert_allclose(jax.jit(lambda: dgp.means())(), [0.5, 0.55, 0.6], atol=3e-4)

@@ -134,7 +134,7 @@ def test_designs_match_on_an_embedding_and_report_uneven_strata():
     expected = np.sort(np.argsort(x[:, 2]).reshape(4, 2))
     np.testing.assert_array_equal(np.sort(design(key, x).members), expected)
     uneven = jt.designs.MatchedTuples(2, strata=lambda x: x[:, 0] == x[0, 0])
-    assert uneven(key, x[:, 0]).status == jt.Status.UNEVEN_STRATA
+    assert uneven(key, x[:, 0]).status == jt.Status.INVALID_STRATA
 
 
 @pytest.mark.parametrize(

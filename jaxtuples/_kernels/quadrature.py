@@ -1,15 +1,18 @@
 """Fixed points that stand for a normal distribution in an integral."""
 
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 
-def normal_quadrature(count: int) -> tuple[Float[Array, " count"], Float[Array, " count"]]:
-    """The midpoint rule for a standard normal, which unlike Gauss-Hermite copes with kinks."""
-    nodes = (np.arange(count) + 0.5) * 16 / count - 8
-    weights = np.exp(-(nodes**2) / 2)
-    return jnp.asarray(nodes), jnp.asarray(weights / weights.sum())
+def normal_quadrature(
+    count: int, shift: Float[ArrayLike, "*grids"] = 0.5
+) -> tuple[Float[Array, "count *grids"], Float[Array, "count *grids"]]:
+    """Evenly spaced nodes for a standard normal, which unlike Gauss-Hermite cope with kinks."""
+    nodes = jnp.add.outer(jnp.arange(count, dtype=float) - count / 2, jnp.asarray(shift)) * (
+        16 / count
+    )
+    weights = jnp.exp(-(nodes**2) / 2)
+    return nodes, weights / weights.sum(0)
 
 
 def normal_points(count: int, dimensions: int) -> Float[Array, "count dimensions"]:

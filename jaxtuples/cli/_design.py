@@ -18,6 +18,7 @@ from jaxtuples.cli._values import is_label
 from jaxtuples.cli._write import FIGURES, TABLES, check_target, write_figure, write_sheet
 from jaxtuples.matching._geometry import METRICS
 from jaxtuples.matching._matcher import METHODS
+from jaxtuples.numpy._columns import warn
 
 FORMAT_VERSION = 1
 SEED, MATCHER, FORMAT = "jaxtuples_seed", "jaxtuples_matcher", "jaxtuples_format"
@@ -75,6 +76,8 @@ def run(options: argparse.Namespace) -> None:
         metric=options.metric,
     )
     sheet = columns.sheet
+    for loss in sheet.losses:
+        warn(f"{loss} Keep the original file.")
     added = zip(*(v.tolist() for v in (plan.block, plan.arm, *plan.factors.values())), strict=True)
     # The seed is text, since a spreadsheet would round a long number.
     record = (str(plan.seed), f"{plan.method}/{plan.metric}", FORMAT_VERSION)

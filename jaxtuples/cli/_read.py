@@ -1,6 +1,7 @@
 """Reading CSV, TSV, xlsx and Stata files as people save them."""
 
 import codecs
+import contextlib
 import csv
 import io
 import itertools
@@ -106,20 +107,29 @@ def _delimited(text: str, encoding: str, wanted: Sequence[str]) -> Sheet:
     return assemble(body, ragged=False, delimiter=delimiter, is_plain_utf8=encoding == "utf-8")
 
 
+@contextlib.contextmanager
+def _parsing(path: Path, kind: str) -> Iterator[None]:
+    try:
+        with warnings.catch_warnings(action="ignore"):  # About styles and such, which are not read.
+            yield
+    except Exception as error:  # A damaged file can fail in any part of a parser.
+        raise ValueError(
+            f"{path} is not a readable {kind} file ({error}). Save it again."
+        ) from None
+
+
 def _workbook(path: Path, content: bytes, wanted: Sequence[str], name: str | None) -> Sheet:
     openpyxl = require("openpyxl", "files")
-    try:
-        size = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist())
-        with warnings.catch_warnings(action="ignore"):  # About styles, which are not read.
-            book = (
-                None
-                if size > MOST_BYTES
-                else openpyxl.load_workbook(io.BytesIO(content), True, data_only=True)
-            )
-            sheets = {page.title: list(_cells(page)) for page in book.worksheets} if book else {}
-    except Exception as error:  # A damaged workbook can fail in any part of the parser.
-        raise ValueError(f"{path} is not a readable xlsx file ({error}). Save it again.") from None
-    _check_size(path, size)
+    with _parsing(path, "xlsx"):
+        archive = zipfile.ZipFile(io.BytesIO(content))
+    _check_size(path, sum(part.file_size for part in archive.infolist()))
+    with _parsing(path, "xlsx"):
+        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        sheets = {page.title: list(_cells(page)) for page in book.worksheets}
+        parts = (archive.read(part) for part in archive.namelist() if "worksheets/" in part)
+        has_formulas = any(b"</f>" in part for part in parts)
+    losses = ["Formulas are copied as their stored values, if they have any."] * has_formulas
+    losses += ["Only one sheet of the workbook is copied."] * (sum(map(bool, sheets.values())) > 1)
     if name is not None and name not in sheets:
         raise ValueError(unknown("sheet", name, list(sheets)))
     found = {title: find_header(rows[:HEADER_SEARCH], wanted) for title, rows in sheets.items()}
@@ -127,7 +137,7 @@ def _workbook(path: Path, content: bytes, wanted: Sequence[str], name: str | Non
     rivals = [title for title in found if found[title][0][0] == found[chosen][0][0] > 0]
     if name is None and len(rivals) > 1:
         raise ValueError(f"Sheets {', '.join(rivals)} all have these columns. Choose with --sheet.")
-    return assemble(sheets[chosen][found[chosen][1] :], ragged=True)
+    return assemble(sheets[chosen][found[chosen][1] :], ragged=True, losses=losses)
 
 
 def _cells(page: Any) -> Iterator[Row]:
@@ -144,24 +154,32 @@ def _cells(page: Any) -> Iterator[Row]:
 def _stata(path: Path, content: bytes) -> Sheet:
     pandas = require("pandas", "files")
 
-    def reader(**options: Any) -> Any:
-        return pandas.read_stata(io.BytesIO(content), iterator=True, **options)
+    def read(**options: Any) -> Any:
+        return pandas.read_stata(io.BytesIO(content), **options)
 
-    try:
-        with reader(convert_categoricals=False) as codes, reader() as labelled:
-            frame, variable_labels = codes.read(), codes.variable_labels()
-            shown = labelled.read() if codes.value_labels() else frame
-    except Exception as error:  # A damaged file can fail in any part of the parser.
-        raise ValueError(f"{path} is not a readable Stata file ({error}). Save it again.") from None
-    value_labels = {
-        name: {
-            code: text
-            for code, text in zip(frame[name], shown[name], strict=True)
-            if isinstance(text, str)
-        }
-        for name in frame
-        if shown[name].dtype == "category"
-    }
+    value_labels, losses = {}, []
+    with _parsing(path, "Stata"):
+        with read(convert_categoricals=False, iterator=True) as reader:
+            frame, variable_labels = reader.read(), reader.variable_labels()
+            labelled = list(frame.select_dtypes("number")) if reader.value_labels() else []
+        gappy = [name for name in frame.select_dtypes("number") if frame[name].isna().any()]
+        marked = (
+            read(columns=gappy, convert_missing=True, convert_categoricals=False) if gappy else {}
+        )
+        if any(getattr(cell, "string", ".") != "." for name in gappy for cell in marked[name]):
+            losses.append("The missing values .a to .z are copied as plain missing values.")
+        try:
+            shown = dict(read(columns=labelled).items()) if labelled else {}
+        except ValueError:  # pandas refuses a column in which two codes share a label.
+            shown = {}
+            for name in labelled:
+                with contextlib.suppress(ValueError):
+                    shown[name] = read(columns=[name])[name]
+            losses.append("Value labels that two codes share are not copied.")
+    for name, texts in shown.items():
+        pairs = zip(frame[name], texts, strict=True) if texts.dtype == "category" else ()
+        if labels := {code: text for code, text in pairs if isinstance(text, str)}:
+            value_labels[name] = labels
     for name in frame.select_dtypes("float32"):
         frame[name] = frame[name].to_numpy().astype(str).astype(float)  # The digits as typed.
     cells = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
@@ -170,4 +188,5 @@ def _stata(path: Path, content: bytes) -> Sheet:
         ragged=False,
         value_labels=value_labels,
         variable_labels=variable_labels,
+        losses=losses,
     )

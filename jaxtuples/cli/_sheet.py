@@ -14,7 +14,10 @@ HEADER_SEARCH = 100
 
 @dataclasses.dataclass(frozen=True)
 class Sheet:
-    """Cells exactly as read: text from a text file, and typed values from the others."""
+    """Cells exactly as read: text from a text file, and typed values from the others.
+
+    `losses` says what of the file a copy made from these cells would lack.
+    """
 
     header: list[str]
     rows: list[list[Any]]
@@ -23,6 +26,7 @@ class Sheet:
     is_plain_utf8: bool = False
     value_labels: dict[str, dict[Any, str]] = dataclasses.field(default_factory=dict)
     variable_labels: dict[str, str] = dataclasses.field(default_factory=dict)
+    losses: Sequence[str] = ()
 
     def index(self, name: str) -> int:
         """The column called `name`, ignoring stray spaces, and letter case if that is clear."""

@@ -66,7 +66,7 @@ class Columns:
 
     def labels(self, name: str, *, merge: bool = True, required: bool = True) -> np.ndarray:
         """Text, and None where a label is missing. Stray spellings join the commonest."""
-        shown = self.sheet.value_labels.get(self.sheet.header[self.sheet.index(name)], {})
+        shown = self._value_labels(name)
         spell = functools.cache(lambda cell: _label(shown.get(cell, cell)))
         labels = [spell(cell) for cell in self.sheet.column(name)]
         counts = collections.Counter(filter(None, labels))
@@ -76,13 +76,15 @@ class Columns:
         return self.complete(name, result, "Give every row one.") if required else result
 
     def covariate(self, name: str, categorical: bool) -> Shaped[np.ndarray, " rows"]:
-        """Numbers if most of the values that are there hold a digit alone, and otherwise labels."""
+        """Numbers if most of the values look like them, and otherwise labels."""
         texts = [fold(cell) for cell in self.sheet.column(name)[:_ROWS_OF_EVIDENCE]]
         present = [text for text in texts if not _NO_NUMBER.fullmatch(text)]
         numeric = sum(
             not re.search("[a-df-z]", text) and bool(re.search("[0-9]", text)) for text in present
         )
-        if categorical or numeric < len(present) / 2:
+        shown = self._value_labels(name)
+        is_coded = bool(shown) and set(self.sheet.column(name)) <= {None, *shown}
+        if categorical or is_coded or numeric < len(present) / 2:
             return self.labels(name, required=False)
         return self.numbers(name)
 
@@ -93,6 +95,9 @@ class Columns:
             lines = listing(np.array(self.sheet.lines)[absent].tolist())
             raise ValueError(f"Column {name} has no value on line {lines}. {remedy}")
         return values
+
+    def _value_labels(self, name: str) -> dict[Any, str]:
+        return self.sheet.value_labels.get(self.sheet.header[self.sheet.index(name)], {})
 
     def _point(self, name: str, texts: set[str]) -> str:
         if self._decimal:
@@ -108,7 +113,7 @@ class Columns:
         marks = _marks({fold(cell) for row in rows for cell in row if isinstance(cell, str)})
         used = {mark for mark in _NUMBERS if any(mark in text for text in doubtful)}
         if len(used) == 1 and (
-            marks == used or (used == {"."} and "," not in marks and self.sheet.delimiter != ";")
+            marks == used or (used == {"."} and "," not in marks and self.sheet.delimiter == ",")
         ):
             return used.pop()
         raise ValueError(
@@ -128,7 +133,7 @@ def find_label(kind: str, typed: str, labels: Any) -> str:
 
 
 def _label(cell: Any) -> str | None:
-    text = re.sub(r"^(-?[0-9]+)[.,]0+$", r"\1", tidy(cell))
+    text = re.sub(r"^(-?[0-9]+)[.,](0{1,2}|0{4,})$", r"\1", tidy(cell))
     return None if text in _NO_LABEL else re.sub(r"^'(?=[-+=@])", "", text)
 
 

@@ -84,9 +84,7 @@ def _workbook(sheet: Sheet) -> bytes:
         raise ValueError(f"An xlsx file holds under {_EXCEL_ROWS:,} rows. Write a CSV file.")
     book, content = openpyxl.Workbook(), io.BytesIO()
     header, *rows = _with_value_labels(sheet)
-    for line, row in enumerate(
-        [header, *zip(*map(_typed, zip(*rows, strict=True)), strict=True)], 1
-    ):
+    for line, row in enumerate([header, *zip(*_typed_columns(sheet, rows), strict=True)], 1):
         for column, value in enumerate(row, 1):
             try:
                 cell = book.active.cell(line, column, value)
@@ -102,10 +100,12 @@ def _workbook(sheet: Sheet) -> bytes:
 
 def _stata(sheet: Sheet) -> bytes:
     pandas, content = require("pandas", "files"), io.BytesIO()
-    columns = [pandas.Series(_typed(cells)) for cells in zip(*sheet.rows, strict=True)]
+    columns = [pandas.Series(cells) for cells in _typed_columns(sheet, sheet.rows)]
     frame = pandas.concat(columns, axis=1, keys=sheet.header)
     for name in frame.columns[frame.dtypes == "object"]:
         frame[name] = frame[name].map(lambda cell: "" if cell is None else str(cell))
+    dates = frame.select_dtypes("datetime").items()
+    days = {name: "td" for name, at in dates if at.equals(at.dt.normalize())}
     labels = {
         n: {int(c): text for c, text in pairs.items()} for n, pairs in sheet.value_labels.items()
     }
@@ -115,6 +115,7 @@ def _stata(sheet: Sheet) -> bytes:
                 content,
                 write_index=False,
                 version=118,
+                convert_dates=days,
                 value_labels=labels,
                 variable_labels=sheet.variable_labels,
             )
@@ -129,6 +130,11 @@ def _with_value_labels(sheet: Sheet) -> list[list[Any]]:
     shown = [sheet.value_labels.get(name, {}) for name in sheet.header]
     rows = ([s.get(cell, cell) for s, cell in zip(shown, row, strict=True)] for row in sheet.rows)
     return [sheet.header, *rows]
+
+
+def _typed_columns(sheet: Sheet, rows: list[list[Any]]) -> list[list[Any]]:
+    """Only a text file leaves open whether a column is text or numbers."""
+    return [_typed(cells) if sheet.delimiter else list(cells) for cells in zip(*rows, strict=True)]
 
 
 def _typed(cells: Sequence[Any]) -> list[Any]:

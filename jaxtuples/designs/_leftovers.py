@@ -9,6 +9,7 @@ from jaxtuples._kernels.shuffling import permutation, permutations
 from jaxtuples.designs._allocation import Allocation
 from jaxtuples.designs._matched import MatchedTuples
 from jaxtuples.matching._matcher import Method
+from jaxtuples.matching._tour import tour
 
 
 def assign_with_leftovers(
@@ -40,5 +41,11 @@ def assign_with_leftovers(
         metric="euclidean",
     )
     assignment = design(design_key, points[~is_left])
-    arm[~is_left], block[~is_left] = assignment.arm, np.asarray(assignment.block)
+    arm[~is_left], members = (
+        assignment.arm,
+        np.flatnonzero(~is_left)[np.asarray(assignment.members)],
+    )
+    if method != "sort":
+        members = members[tour(points[members].mean(1), strata[members[:, 0]])]
+    block[members] = np.arange(len(members))[:, None]
     return arm, block

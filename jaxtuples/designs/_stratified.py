@@ -13,7 +13,7 @@ from jaxtuples._checks import covariate_matrix, is_traced, one_of, one_per_unit,
 from jaxtuples._kernels.indexing import place, take
 from jaxtuples._kernels.shuffling import permutation, permutations
 from jaxtuples._kernels.sorting import argsort
-from jaxtuples._status import Status, flag
+from jaxtuples._status import Status, first_failure, flag
 from jaxtuples.designs._allocation import Allocation, Arms
 from jaxtuples.designs._assignment import Assignment
 from jaxtuples.designs._design import AllocatedDesign
@@ -67,7 +67,10 @@ class Stratified(AllocatedDesign):
             arms=self.allocation,
             stratum=stratum,
             strata=self.count,
-            status=flag(~jnp.isfinite(x).all(), Status.NOT_FINITE),
+            status=first_failure(
+                flag(~jnp.isfinite(x).all(), Status.NOT_FINITE),
+                flag(((stratum < 0) | (stratum >= self.count)).any(), Status.INVALID_STRATA),
+            ),
         )
 
     def given_strata(self, x: Float[Array, "units p"]) -> Int[Array, " units"]:

@@ -12,7 +12,8 @@ from jaxtuples._kernels.linear import matmul
 from jaxtuples._kernels.quadrature import normal_quadrature
 from jaxtuples.dgps._sources import Sample, Source
 
-_NOISE_NODES = 32
+_EVALUATIONS, _FEWEST_LEVELS, _MOST_LEVELS = 2**19, 48, 2**14
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 class Process(eqx.Module):
@@ -52,15 +53,18 @@ class Process(eqx.Module):
 
         This integrates over the noise. Override it if outcomes also depend on `sample.latent`.
         """
-        levels, mass = normal_quadrature(_NOISE_NODES)
+        units = len(sample.noise)
+        count = min(max(_EVALUATIONS // units, _FEWEST_LEVELS), _MOST_LEVELS)
+        # Each unit's grid is shifted, so that a jump, as in a binary outcome, averages out.
+        levels, mass = normal_quadrature(count, jnp.arange(units) * _GOLDEN % 1)
 
-        def at(level: Array) -> Array:
-            noise = jnp.full_like(sample.noise, level)
-            return self.outcomes(Sample(sample.covariates, noise, sample.latent), arm)
+        def at(noise: Array) -> Array:
+            noise = noise.astype(sample.noise.dtype)
+            return floating(self.outcomes(Sample(sample.covariates, noise, sample.latent), arm))
 
         outcomes = jax.vmap(at)(levels)
-        mean = matmul(mass, outcomes)
-        return mean, matmul(mass, (outcomes - mean) ** 2)
+        mean = (mass * outcomes).sum(0)
+        return mean, (mass * (outcomes - mean) ** 2).sum(0)
 
     def __call__(self, key: PRNGKeyArray, units: int) -> "Population":
         """Draw a population of `units` units."""

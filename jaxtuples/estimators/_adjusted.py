@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxtuples._kernels.linear import least_squares, matmul
+from jaxtuples._kernels.linear import deviations, least_squares, matmul, rank_tolerance
 from jaxtuples.contrasts import Contrast, matrix
 from jaxtuples.estimators._estimator import Estimate, Estimator, Experiment
 from jaxtuples.estimators._means import (
@@ -49,9 +49,11 @@ class Adjusted(Estimator):
             )
             return contrast(experiment.assignment.allocation.average(scores))
 
-        slopes = jax.vmap(least_squares, (1, 1))(
-            jax.vmap(by_block, 1, 2)(x), by_block(experiment.outcomes)
-        )
+        nu, gaps = contrast.matrix, jax.vmap(by_block, 1, 2)(x)
+        # A covariate that is constant within blocks leaves only rounding error to regress on.
+        rounding = rank_tolerance(x) * deviations(x) * jnp.abs(nu).max(1, keepdims=True)
+        gaps = jnp.where(deviations(gaps) > rounding, gaps, 0)
+        slopes = jax.vmap(least_squares, (1, 1))(gaps, by_block(experiment.outcomes))
 
         def residuals(slope: Array) -> Experiment:
             return with_outcomes(experiment.outcomes - matmul(x, slope))
@@ -59,7 +61,6 @@ class Adjusted(Estimator):
         def one(weights: Array, slope: Array) -> Estimate:
             return self.base.estimate(residuals(slope), matrix(weights))
 
-        nu = contrast.matrix
         fits = lax.map(lambda pair: one(*pair), (nu, slopes))
         covariance = None
         if len(nu) <= MOST_CONTRASTS_WITH_COVARIANCE:

@@ -110,7 +110,7 @@ class Matching:
         if self._strata is None:
             return status
         strata = take(self._strata, self.blocks(size))
-        return first_failure(status, flag((strata != strata[:, :1]).any(), Status.UNEVEN_STRATA))
+        return first_failure(status, flag((strata != strata[:, :1]).any(), Status.INVALID_STRATA))
 
     def _blocks(self, size: int) -> Int[Array, "blocks size"]:
         block_count(len(self._x), size)

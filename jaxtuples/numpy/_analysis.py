@@ -71,6 +71,12 @@ class Method(NamedTuple):
     draws: int | None
     seed: int | None
 
+    @property
+    def uses_neighbours(self) -> bool:
+        """Whether the variance compares neighbouring blocks."""
+        has_lone_units = self.variance == "tuples" and 1 in (self.counts or ())
+        return has_lone_units or self.variance == "contrast_pairs"
+
     def describe(self) -> list[str]:
         """Sentences for the foot of a table."""
         kind = "simultaneous " * (self.multiplicity == "max_t")
@@ -82,9 +88,7 @@ class Method(NamedTuple):
         if self.factors:
             steps = [f"{name} from {low} to {high}" for name, (low, high) in self.factors.items()]
             lines.append(f"Effects are of moving {listing(steps, 20)}.")
-        if self.variance == "contrast_pairs" or (
-            self.variance == "tuples" and 1 in (self.counts or ())
-        ):
+        if self.uses_neighbours:
             rule = f"are matched on {listing(self.neighbours)}"
             lines.append(
                 f"Neighbours {rule if self.neighbours else 'follow the order of the block labels'}."
@@ -198,6 +202,9 @@ class Analysis:
             f"{test.statistic:.3f}, p {_cell('p_value', test.p_value, 0)}."
             for test in self.joint
         ]
+        dropped = (s.left_out["irregular"] + s.left_out["incomplete_block"] for s in self.samples)
+        if self.method.uses_neighbours and not self.method.neighbours and any(dropped):
+            lines.append("The blocks that remain are paired anew, in the same order.")
         if self.method.variance == "tuples" and min(s.blocks for s in self.samples) < ENOUGH_BLOCKS:
             lines.append(
                 f"With under {ENOUGH_BLOCKS} blocks, consider the contrast_pairs variance."

@@ -26,7 +26,8 @@ from jaxtuples.numpy._panel import Observed, Panel, select
 from jaxtuples.numpy._settings import key_of, pinned
 
 MULTIPLICITY = ("holm", "benjamini_hochberg", "max_t")
-_MOST_SUBGROUPS, _MOST_DRAWS, _FEWEST_IN_A_STRATUM = 100, 10_000_000, 5
+_MOST_SUBGROUPS, _MOST_DRAWS, _FEW_UNITS = 100, 10_000_000, 5
+_BLOCKS_A_COVARIATE = 10
 _Shape = tuple[tuple[int, ...] | None, int, int]  # Counts in a block, arms and blocks.
 
 
@@ -107,7 +108,7 @@ def analyze(
             panel = select(
                 layout, name, outcomes[name], x.values if x else None, features, in_group, missing
             )
-            _warn_about_strata(layout, panel)
+            _warn_about_sample(layout, panel)
             shape = (layout.counts, len(layout.arms.labels.levels), panel.blocks)
             # Simultaneous intervals share alpha equally among outcomes and subgroups.
             families = len(cases) if multiplicity == "max_t" else None
@@ -223,13 +224,21 @@ def _subgroups(subgroup: Any, rows: int) -> list[tuple[Any, np.ndarray]]:
     return [(level, labels.codes == code) for code, level in enumerate(labels.levels.tolist())]
 
 
-def _warn_about_strata(layout: Layout, panel: Panel) -> None:
+def _warn_about_sample(layout: Layout, panel: Panel) -> None:
     cells = panel.blocks * len(layout.arms.labels.levels)
-    if layout.counts is None and len(panel.data.arm) < _FEWEST_IN_A_STRATUM * cells:
+    if layout.counts is None and len(panel.data.arm) < _FEW_UNITS * cells:
         warn(
             "The stratified variance is for a few large strata, and is too small where they hold "
             "as few units of an arm as these do. Use the tuples variance."
         )
+    x, weights = panel.data.covariates, panel.data.weights
+    if x is not None and x.shape[1] + 3 <= panel.blocks < _BLOCKS_A_COVARIATE * x.shape[1]:
+        warn(
+            f"Adjusting for {x.shape[1]} columns with {panel.blocks} blocks makes the standard "
+            f"errors too small. Keep {_BLOCKS_A_COVARIATE} blocks for each column."
+        )
+    if weights is not None and np.bincount(panel.data.arm, weights > 0).min() < _FEW_UNITS:
+        warn("An arm has only a few observed units, so the standard errors are unreliable.")
 
 
 def _warn_about_result(variance: str, std_error: np.ndarray) -> None:

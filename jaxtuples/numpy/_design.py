@@ -133,9 +133,10 @@ def _weights(weights: Any, covariates: Covariates) -> Float[np.ndarray, " column
         if np.shape(weights) != (len(titles),):
             raise ValueError(f"Give {len(titles)} weights, one for each covariate.")
         weights = dict(zip(titles, np.asarray(weights), strict=True))
-    if strays := [title for title in weights if title not in titles]:
+    if strays := [title for title in weights if title not in {*titles, *covariates.names}]:
         raise ValueError(unknown("covariate", strays[0], titles))
-    scales = np.array([weights.get(title, 1) for title in covariates.sources], float)
+    columns = zip(covariates.names, covariates.sources, strict=True)
+    scales = np.array([weights.get(name, weights.get(title, 1)) for name, title in columns], float)
     if not (np.isfinite(scales).all() and scales.min() >= 0 and scales.max() > 0):
         raise ValueError("Weights must be finite, not negative, and not all zero.")
     return scales

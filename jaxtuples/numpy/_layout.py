@@ -66,10 +66,23 @@ def recognise(
             f"{_most(usual, arms)}, and so lack {listing(lacking)}. Each block must hold every "
             "arm: check the columns, and pass cluster= if groups of rows were assigned together."
         )
+    if as_strata:
+        _check_shares(layout, table * (fits & ~leftover)[:, None])
     # An arm that only dropped blocks hold, such as a misspelling, goes with them.
     kept = Arms(Labels(arms.labels.levels[present], arms.labels.codes), arms.factors)
     counts = None if as_strata else tuple(usual[present].tolist())
     return layout._replace(arms=kept, arm_of_unit=(present.cumsum() - 1)[arm], counts=counts)
+
+
+def _check_shares(layout: Layout, table: Int[np.ndarray, "strata arms"]) -> None:
+    """Pooled arm means are confounded unless every stratum has the same shares, up to rounding."""
+    sizes = table.sum(1, keepdims=True)
+    gaps = np.abs(table - sizes * table.sum(0) / max(table.sum(), 1))
+    if (uneven := (gaps - 2 - sizes / 50).max(1) > 0).any():
+        raise ValueError(
+            f"The arms' shares in {layout.name_blocks(uneven)} differ from the overall ones, which "
+            "would confound the arm means. Analyse strata with different shares apart."
+        )
 
 
 def _by_unit(kind: str, labels: Labels, clusters: Labels | None) -> Int[np.ndarray, " units"]:

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxtuples import matching
+from jaxtuples._text import counted
 from jaxtuples.designs import Assignment
 from jaxtuples.numpy._layout import Layout
 
@@ -87,6 +88,12 @@ def select(
         layout.arm_of_unit[units],
         rank[layout.block_of_unit[units]],
     )
+    observed = np.bincount(data.arm[weights > 0], minlength=len(layout.arms.labels.levels))
+    if observed.min() < 2 <= kept.sum():
+        raise ValueError(
+            f"{name} is observed for {counted(observed.min(), 'unit')} of arm "
+            f"{layout.arms.name(int(observed.argmin()))}, and a variance needs two. Use more data."
+        )
     left_out = {reason: int((rows & in_group).sum()) for reason, rows in reasons.items()}
     return Panel(data, int(kept.sum()), int(counts.sum()), left_out)
 

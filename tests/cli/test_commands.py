@@ -91,6 +91,7 @@ def test_missing_values(analyze, token):
         (CLEAN + CLEAN, "Line 18 repeats the header"),
         (CLEAN.replace("003", '"003'), "Check its quotes"),
         ("block;arm;y\n1;contrôle;1.234\n1;b;2.500\n", "--decimal"),
+        ("block\tarm\ty\n1\tcontrôle\t850\n1\tb\t12.500\n", "--decimal"),
         (CLEAN.replace("ô", "o").replace("cash", "деньги").encode("cp1251"), "--encoding"),
         ("", "no rows"),
         (bytes(range(256)), "Save it as"),
@@ -147,6 +148,26 @@ def test_text_stays_text_in_every_format(cli, tmp_path):
     assert pd.read_stata(tmp_path / "out.dta").id[:2].tolist() == ["000", "=1+1"]
     cli("design", tmp_path / "out.xlsx", *DESIGN[:-1], "again_", "--out", tmp_path / "out.csv")
     assert "\n'=1+1," in (tmp_path / "out.csv").read_text("utf-8")
+
+
+def test_stata_types_and_labels_survive_design(cli, tmp_path):
+    frame = pd.DataFrame({"id": list("12345678"), "region": [1, 2, 3, 4] * 2, "odd": [98, 99] * 4})
+    frame["day"] = pd.Timestamp("2024-02-01")
+    labels = {"region": dict(enumerate("NESW", 1)), "odd": {98: "Missing", 99: "Missing"}}
+    frame.to_stata(
+        tmp_path / "a.dta", write_index=False, value_labels=labels, convert_dates={"day": "td"}
+    )
+    flags = ["--covariates", "region", "--arms", "a,b", "--seed", 0, "--out", tmp_path / "b.dta"]
+    printed = cli("design", tmp_path / "a.dta", *flags)
+    assert "region=W" in printed.out
+    assert "two codes share" in printed.err
+    result = pd.read_stata(tmp_path / "b.dta")
+    assert (result.id.tolist(), result.region.tolist()) == (list("12345678"), list("NESW" * 2))
+    assert (result.day == frame.day).all()
+
+
+def test_labels_keep_their_thousands(analyze):
+    assert analyze(CLEAN.replace("cash", '"1,000"'))["names"] == ["1,000 - contrôle"]
 
 
 def test_a_factorial_from_design_to_every_output(cli, tmp_path):

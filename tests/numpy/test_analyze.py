@@ -136,7 +136,7 @@ def test_subgroups_and_several_outcomes():
     frame = fit.to_frame().set_index(["outcome", "subgroup"]).sort_index()
     assert_same(frame.loc["b", "late"], jtn.analyze(Y[~early] ** 2, ARM[~early], BLOCK[~early]))
     assert len(fit.plot().axes[0].get_yticklabels()) == 8
-    across = np.arange(48) % 3 == 0
+    across = (NUMBER + CODE) % 2 == 0
     means = pd.Series(Y[across]).groupby(CODE[across]).mean()
     np.testing.assert_allclose(
         jtn.analyze(Y, ARM, BLOCK, subgroup=across).estimate[2:], means[1:] - means[0]
@@ -168,6 +168,8 @@ def test_warnings():
         jtn.analyze(Y, ARM, BLOCK, variance="stratified")
     with pytest.warns(jtn.DataWarning, match="standard error is 0"):
         assert (jtn.analyze(0 * Y + 0.1, ARM, BLOCK).p_value == 1).all()
+    with pytest.warns(jtn.DataWarning, match="10 blocks for each column"):
+        jtn.analyze(Y, ARM, BLOCK, adjust=np.column_stack([np.sin(Y), np.cos(Y)]))
     with pytest.warns(jtn.DataWarning, match="by position"):
         jtn.analyze(pd.Series(Y), pd.Series(ARM, np.arange(48)[::-1]), BLOCK)
 
@@ -191,6 +193,11 @@ def test_json_and_latex_keep_text_as_text():
         ({"block": np.zeros(48)}, "Too few blocks"),
         ({"contrast": [1, -1]}, "needs 3 weights"),
         ({"contrast": "pairs", "joint": True}, "rank deficient"),
+        (
+            {"y": np.where((CODE == 1) & (NUMBER > 0), np.nan, Y), "missing": "available"},
+            "1 unit of arm cash",
+        ),
+        ({"block": (CODE == 0) ^ (NUMBER < 3), "variance": "stratified"}, "would confound"),
         ({"draws": 10}, "seed must be"),
         ({"variance": "hc3"}, "'tuples'"),
     ],

@@ -7,6 +7,7 @@ from scipy import stats
 
 import jaxtuples as jt
 import jaxtuples.numpy as jtn
+from jaxtuples.matching._tour import tour
 
 ARMS = ["control", "cash", "in_kind"]
 COUNT = np.arange(26)
@@ -17,10 +18,10 @@ X = np.column_stack([COUNT * 7 % 26, COUNT**2 % 11, np.sqrt(COUNT * 5 % 26)])
     ("method", "columns", "arms", "blocks"),
     [
         ("sort", 1, "22010223110103030101332312", "12451346200624513461356235"),
-        ("pairing", 3, "32201311010132232102003013", "56213451300264135623452641"),
-        ("refined", 3, "32101310010132232212003013", "56613452300264135213452641"),
-        ("split", 3, "32201311010132232102003013", "56213451300264135623452641"),
-        ("exact", 3, "32201311010132232102003013", "56213451300264135623452641"),
+        ("pairing", 3, "32201311010132232102003013", "43216541600235164326542351"),
+        ("refined", 3, "32101310010132232212003013", "43316542600235164216542351"),
+        ("split", 3, "32201311010132232102003013", "43216541600235164326542351"),
+        ("exact", 3, "32201311010132232102003013", "43216541600235164326542351"),
     ],
 )
 def test_a_seed_gives_the_same_assignment_in_every_release(method, columns, arms, blocks):
@@ -60,6 +61,15 @@ def test_with_ids_row_order_does_not_matter():
     assert (
         np.diff(X[np.argsort(plan.block, kind="stable")[2:], 1].reshape(8, 3).sum(1)) >= 0
     ).all()
+
+
+def test_a_shift_by_one_block_leaves_neighbours_close():
+    centres = np.random.default_rng(0).uniform(size=(100, 2)).repeat(2, 0)
+    order = tour(np.vstack([centres, centres[-1:]]), np.zeros(201, int))
+    assert (order[:200:2] // 2 == order[1:200:2] // 2).all()
+    assert order[-3:].tolist() == [198, 199, 200]
+    before, after = (((c[1:-1:2] - c[2::2]) ** 2).mean() for c in (centres, centres[order[:200]]))
+    assert after < before / 5
 
 
 def test_factors_replicates_and_balance():
