@@ -143,3 +143,17 @@ def test_results_are_saved_and_loaded_whole(tmp_path):
     with pytest.raises(FileExistsError):
         save(tmp_path / "results.npz", result)
     assert [path.name for path in tmp_path.iterdir()] == ["results.npz"]
+
+
+def test_a_results_file_of_format_1_opens(tmp_path):
+    """Users keep these. A new layout needs a migration, not a change to this test."""
+    values = np.array([[1.0], [3.0]], np.float32)
+    arrays = {"0.estimate": values, "0.std_error": values, "0.truth": values[0]}
+    arrays["0.status"] = np.zeros(2, np.int32)
+    header = {"format": "jaxtuples results", "version": 1, "named": True, "arrays": sorted(arrays)}
+    header["studies"] = [{"name": [3, "MT"], "contrasts": ["main"]}]
+    np.savez(
+        tmp_path / "a.npz", header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays
+    )
+    result = load(tmp_path / "a.npz").diagnose()[3, "MT"]
+    assert (result.names, result.bias.value) == (("main",), 1)

@@ -5,8 +5,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 
 def normal_quadrature(
-    count: int, shift: Float[ArrayLike, "*grids"] = 0.5
-) -> tuple[Float[Array, "count *grids"], Float[Array, "count *grids"]]:
+    count: int, shift: Float[ArrayLike, "..."] = 0.5
+) -> tuple[Float[Array, "count ..."], Float[Array, "count ..."]]:
     """Evenly spaced nodes for a standard normal, which unlike Gauss-Hermite cope with kinks."""
     nodes = jnp.add.outer(jnp.arange(count, dtype=float) - count / 2, jnp.asarray(shift)) * (
         16 / count

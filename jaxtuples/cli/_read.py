@@ -76,7 +76,9 @@ def _decode(path: Path, content: bytes, encoding: str | None) -> tuple[str, str]
         warnings.warn(message, DataWarning, stacklevel=1)
         text, chosen = content.decode("cp1252"), "cp1252"
     if "\0" in text:
-        raise ValueError(f"{path} is not a CSV, TSV, xlsx or Stata file. Save it as one.")
+        raise ValueError(
+            f"{path} holds NUL bytes, so it is not text. Save it as CSV, xlsx or Stata."
+        )
     return text.removesuffix("\x1a"), chosen
 
 

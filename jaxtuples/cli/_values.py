@@ -3,6 +3,7 @@
 import collections
 import functools
 import re
+import unicodedata
 import warnings
 from typing import Any
 
@@ -138,12 +139,14 @@ def _label(cell: Any) -> str | None:
 
 
 def _merge(name: str, labels: list[Any], counts: collections.Counter[str]) -> list[Any]:
+    @functools.cache
+    def stem(label: str) -> str:
+        return unicodedata.normalize("NFKC", label).casefold().rstrip(".")
+
     usual: dict[str, str] = {}
     for label in sorted(counts, key=lambda label: (-counts[label], label.swapcase())):
-        usual.setdefault(label.casefold(), label)
-    strays = {
-        label: usual[label.casefold()] for label in counts if label != usual[label.casefold()]
-    }
+        usual.setdefault(stem(label), label)
+    strays = {label: usual[stem(label)] for label in counts if label != usual[stem(label)]}
     if strays:
         changes = listing([f"{stray!r} as {label!r}" for stray, label in strays.items()], 4)
         warnings.warn(f"In column {name}, reading {changes}.", DataWarning, stacklevel=1)

@@ -44,6 +44,9 @@ VARIANTS = {
     "bare cr": CLEAN.replace("\n", "\r"),
     "title": "Results, wave 2\n,,,\n" + CLEAN.replace("\n004", "\n\n,,,\n004"),
     "spaces and case": CLEAN.replace("cash", " Cash ", 2).replace("arm,y", " ARM ,Y"),
+    "full stop and wide letters": CLEAN.replace("cash", "cash.", 1).replace(
+        "cash,", "\uff43ash,", 1
+    ),
     "trailing commas": CLEAN.replace("\n", ",,\n"),
     "float blocks": CLEAN.replace(",2,", ",2.0,", 1),
     "decomposed accent": CLEAN.replace("ô", "o\u0302", 3),
