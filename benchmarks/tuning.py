@@ -50,7 +50,7 @@ def tuning(name: str, dgp: jt.dgps.Process) -> None:
         floors.append(floor / baseline)
     figures = (np.mean(ratios), max(ratios), np.mean(floors), np.mean(null), max(null))
     warm = np.median(times[1:])
-    print_row(name, *(f"{f:.2f}" for f in figures), f"{warm:.1f}", f"{times[0] - warm:.1f}")
+    print_row(name, *(f"{f:.2f}" for f in figures), f"{warm:.1f}", f"{max(times[0] - warm, 0):.1f}")
 
 
 def power() -> None:
