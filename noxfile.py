@@ -6,12 +6,13 @@ import nox
 
 PROJECT = nox.project.load_toml("pyproject.toml")
 nox.options.default_venv_backend = "venv"
+LAZY = "--no-compile"  # Most installed modules are never imported.
 
 
 @nox.session
 def tests(session: nox.Session) -> None:
     """Lint everything, type-check the source, and run the tests."""
-    session.install("-e", ".[all]", *nox.project.dependency_groups(PROJECT, "dev"))
+    session.install(LAZY, "-e", ".[all]", *nox.project.dependency_groups(PROJECT, "dev"))
     session.run("ruff", "check", ".")
     session.run("ruff", "format", "--check", ".")
     session.run("pyright", env={"PYRIGHT_PYTHON_IGNORE_WARNINGS": "1"})
@@ -21,6 +22,6 @@ def tests(session: nox.Session) -> None:
 @nox.session
 def package(session: nox.Session) -> None:
     """Install the wheel with no extras, and run it away from the checkout."""
-    session.install(".")
+    session.install(LAZY, ".")
     with tempfile.TemporaryDirectory() as elsewhere, session.chdir(elsewhere):
         session.run("jaxtuples", "reproduce", "table3", "--replications", "64", silent=True)
