@@ -16,6 +16,8 @@ class Status(enum.IntEnum):
     NOT_A_DIFFERENCE = 4
     SINGULAR = 5
     INVALID_STRATA = 6
+    TOO_MANY_COVARIATES = 7
+    NO_TAKE_UP = 8
 
     @property
     def message(self) -> str:
@@ -36,8 +38,8 @@ _MESSAGES = {
         "Rerandomization found no acceptable assignment. Raise max_tries or acceptance."
     ),
     Status.NOT_A_DIFFERENCE: (
-        "Block fixed effects absorb the level of the outcome, so the weights of each contrast "
-        "must sum to zero. Change the contrast or the variance."
+        "Block fixed effects and covariate adjustment give no valid level of the outcome, so the "
+        "weights of each contrast must sum to zero. Change the contrast, or do without them."
     ),
     Status.SINGULAR: (
         "The hypothesis or the covariance of its estimates is rank deficient. Drop the "
@@ -46,6 +48,13 @@ _MESSAGES = {
     Status.INVALID_STRATA: (
         "The strata do not fit the design. For matching, each must fill whole blocks; for "
         "Stratified, they must be indices from 0 to count - 1."
+    ),
+    Status.TOO_MANY_COVARIATES: (
+        "The covariates use up the degrees of freedom. Adjust for fewer of them, or for none."
+    ),
+    Status.NO_TAKE_UP: (
+        "The arms of a contrast do not differ in what was received, so it has no compliers. "
+        "Estimate only contrasts of arms whose take-up differs, or the effects of assignment."
     ),
 }
 

@@ -26,6 +26,13 @@ def two_sided_tail(statistic: Float[Array, "..."], df: Float[Array, "..."] | Non
 
 
 @jax.jit
+def f_tail(statistic: Float[Array, "..."], top: Float[ArrayLike, ""], bottom: Array) -> Array:
+    """P(F > statistic), with these degrees of freedom."""
+    top, bottom = lax.stop_gradient((top, bottom))
+    return special.betainc(bottom / 2, top / 2, bottom / (bottom + top * statistic))
+
+
+@jax.jit
 def critical_value(alpha: Float[ArrayLike, ""], df: Float[Array, "..."] | None) -> Array:
     """The value whose two-sided tail is `alpha`."""
     normal = -special.ndtri(jnp.asarray(alpha) / 2)

@@ -66,10 +66,19 @@ def whiten(columns: Float[Array, "n p"]) -> tuple[Float[Array, "n p"], Int[Array
 
 def least_squares(x: Float[Array, "n p"], y: Float[Array, " n"]) -> Float[Array, " p"]:
     """The slopes of `y` on a constant and `x`; collinear columns share theirs."""
-    scaled = standardize(lax.stop_gradient(x))
-    root, _ = _inverse_root(scaled)
+    return regress(x, y, at=x[0])[0]
+
+
+def regress(
+    x: Float[Array, "n p"], y: Float[Array, " n"], *, at: Float[Array, " p"]
+) -> tuple[Float[Array, " p"], Float[Array, ""], Int[Array, ""]]:
+    """`least_squares`, with `at' inv(x'x) at` for the centred `x`, and the rank of that."""
+    x = lax.stop_gradient(x)
+    scaled, scales = standardize(x), deviations(x)
+    root, rank = _inverse_root(scaled)
     slopes = matmul(root, matmul(centre(y), matmul(scaled, root))) / len(y)
-    return safe_divide(slopes, deviations(lax.stop_gradient(x)))
+    distance = (matmul(root, safe_divide(at, scales)) ** 2).sum() / len(y)
+    return safe_divide(slopes, scales), distance, rank
 
 
 @jax.jit

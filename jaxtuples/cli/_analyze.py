@@ -1,6 +1,7 @@
 """Estimate the effects in a blocked experiment."""
 
 import argparse
+import math
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from jaxtuples.cli._options import (
     add_covariate_options,
     add_file_options,
     names,
+    numbers,
     open_columns,
     pairs,
     read_covariates,
@@ -17,8 +19,19 @@ from jaxtuples.cli._options import (
 from jaxtuples.cli._sheet import Sheet
 from jaxtuples.cli._values import find_label
 from jaxtuples.cli._write import FIGURES, TABLES, check_target, write_figure, write_sheet
-from jaxtuples.estimators._names import BY_NAME
-from jaxtuples.numpy._analyze import MULTIPLICITY
+
+_CHOICES = {
+    "variance": ("auto", "auto is tuples, unless neighbouring blocks demonstrably differ"),
+    "population": (
+        "units",
+        "average over the population that the units came from, this sample, or the population "
+        "that whole blocks came from",
+    ),
+    "missing": ("raise", "what to do with missing outcomes"),
+    "irregular": ("keep", "blocks of another make-up; drop_lacking drops those that lack an arm"),
+    "leftovers": ("drop", "the units that design left over"),
+    "multiplicity": (None, "adjust p-values over all the effects"),
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,13 +46,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--control", metavar="ARM", help="the arm that effects are against")
     add("--contrast", action="append", metavar="NAME:A=1,B=-1", help="repeatable; or 'pairs'")
     add("--order", type=int, metavar="K", help="the most factors in an effect")
-    add("--variance", choices=BY_NAME, default="tuples")
-    add("--missing", choices=("raise", "drop_blocks", "available"), default="raise")
-    add("--irregular", choices=("raise", "drop"), default="raise", help="blocks of another make-up")
+    for name, (default, purpose) in _CHOICES.items():
+        text = f"{purpose}; default: {default or 'none'}"
+        add(f"--{name}", choices=jtn.CHOICES[name], default=default, help=text)
     add("--adjust", type=names, default=[], metavar="A,B", help="covariates to adjust for")
     add("--neighbours", type=names, default=[], metavar="A,B", help="covariates to pair blocks on")
     add_covariate_options(parser)
     add("--cluster", metavar="COLUMN", help="where whole clusters were assigned")
+    add("--weights", metavar="COLUMN", help="sampling weights")
+    add("--received", metavar="COLUMN", help="the treatment taken, for the effect on compliers")
+    add("--null", type=numbers, default=[0], metavar="X,Y", help="test against this; default: 0")
     add("--subgroup", metavar="COLUMN", help="analyse each of its values apart")
     add(
         "--joint",
@@ -48,9 +64,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         const=True,
         default=False,
         metavar="A,B",
-        help="test that all effects, or these, are zero",
+        help="test that all effects, or these, equal their null",
     )
-    add("--multiplicity", choices=MULTIPLICITY)
     add("--draws", type=int, metavar="N", help="shuffles in a randomization test; needs --seed")
     add("--seed", type=int, metavar="S")
     add("--alpha", type=float, default=0.05, metavar="A", help="default: 0.05")
@@ -69,7 +84,8 @@ def run(options: argparse.Namespace) -> None:
     for path in (options.plot, options.half_normal):
         check_target(path, FIGURES, options.overwrite)
     wanted = [*options.outcome, *(options.factors or [options.arm]), options.block]
-    columns = open_columns(options, [*wanted, *options.adjust, options.cluster, options.subgroup])
+    wanted += [options.cluster, options.subgroup, options.weights, options.received]
+    columns = open_columns(options, [*wanted, *options.adjust])
     check_format(columns.sheet)
     if options.factors and options.control:
         raise ValueError("With factors, name their low levels instead: --factors a=no,b=no.")
@@ -91,28 +107,23 @@ def run(options: argparse.Namespace) -> None:
         or None,
         cluster=options.cluster and columns.labels(options.cluster),
         subgroup=options.subgroup and columns.labels(options.subgroup),
+        weights=options.weights and columns.numbers(options.weights),
+        received=options.received and columns.numbers(options.received),
+        null=options.null if len(options.null) > 1 else options.null[0],
         **{name: getattr(options, name) for name in _PASSED_ON},
     )
     if options.out:
-        table = {k: v for k, v in fit.to_dict().items() if k not in ("samples", "joint", "method")}
-        rows = [list(row) for row in zip(*table.values(), strict=True)]
+        table = fit.columns()
+        # Not every format holds infinity, so the end of an unbounded interval is left blank.
+        cells = zip(*table.values(), strict=True)
+        rows = [[None if cell in (-math.inf, math.inf) else cell for cell in row] for row in cells]
         write_sheet(options.out, Sheet(list(table), rows, []), options.overwrite)
     write_figure(options.plot, fit.plot, options.overwrite)
     write_figure(options.half_normal, fit.plot_half_normal, options.overwrite)
     print(fit.to_json() if options.json else fit.to_latex() if options.latex else fit)
 
 
-_PASSED_ON = (
-    "order",
-    "variance",
-    "missing",
-    "irregular",
-    "joint",
-    "multiplicity",
-    "draws",
-    "seed",
-    "alpha",
-)
+_PASSED_ON = (*_CHOICES, "order", "joint", "draws", "seed", "alpha")
 
 
 def _contrast(texts: list[str] | None, arm: Any) -> Any:

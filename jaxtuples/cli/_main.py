@@ -11,9 +11,10 @@ from typing import NoReturn
 import jaxtuples
 from jaxtuples.cli import _analyze, _design, _power, _reproduce
 from jaxtuples.cli._cache import use_compilation_cache
-from jaxtuples.numpy import DataWarning
+from jaxtuples.numpy import CHOICES, DataWarning
 
 _COMMANDS = {"design": _design, "analyze": _analyze, "power": _power, "reproduce": _reproduce}
+_ADVISED = "|".join([*CHOICES, "cluster", "draws", "seed"])
 _USER_ERROR, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141
 
 
@@ -57,5 +58,5 @@ def _report(kind: str, problem: object) -> None:
     if isinstance(problem, OSError) and problem.filename:
         problem = f"{problem.filename}: {problem.strerror}."
     # The facade's advice, such as missing='available', in the command line's spelling.
-    text = re.sub(r"\b(missing|irregular|cluster)=(?:'(\w+)')?", r"--\1 \2", str(problem))
+    text = re.sub(rf"\b({_ADVISED})=(?:'(\w+)')?", r"--\1 \2", str(problem))
     print(f"jaxtuples: {kind}: {' '.join(text.split())}", file=sys.stderr)

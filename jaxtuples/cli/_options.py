@@ -27,6 +27,14 @@ def whole_numbers(text: str) -> list[int]:
         raise argparse.ArgumentTypeError(f"{text!r} must be whole numbers, like 400,800") from None
 
 
+def numbers(text: str) -> list[float]:
+    """Numbers separated by commas."""
+    try:
+        return [float(item) for item in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} must be numbers, like 0.5,2") from None
+
+
 def pairs(convert: Callable[[str], Any], default: Any = None) -> Callable[[str], dict[str, Any]]:
     """A reader of lists like `a=1,b=2`, where a name alone gets `default` if there is one."""
 

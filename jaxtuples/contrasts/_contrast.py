@@ -46,6 +46,10 @@ class Contrast(eqx.Module):
         """`nu**2 . values`."""
         return matmul(self.matrix.astype(values.dtype) ** 2, values)
 
+    def quartic(self, values: Float[Array, " arms"]) -> Float[Array, " contrasts"]:
+        """`nu**4 . values`."""
+        return matmul(self.matrix.astype(values.dtype) ** 4, values)
+
     def sandwich(self, diagonal: Float[Array, " arms"]) -> Float[Array, "contrasts contrasts"]:
         """`nu diag(diagonal) nu'`."""
         return self(self.matrix.astype(diagonal.dtype) * diagonal)

@@ -75,6 +75,9 @@ class _Factorial(Contrast):
     def squared(self, values: Float[Array, " arms"]) -> Float[Array, " contrasts"]:
         return jnp.full(self.shape[0], values.sum() * self._scale**2)
 
+    def quartic(self, values: Float[Array, " arms"]) -> Float[Array, " contrasts"]:
+        return self.squared(values) * self._scale**2
+
     def sandwich(self, diagonal: Float[Array, " arms"]) -> Float[Array, "contrasts contrasts"]:
         # The product of two effects' signs is the sign of the effect with their odd bits.
         effects = np.asarray(self._effects, np.int32)

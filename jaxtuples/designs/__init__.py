@@ -1,8 +1,10 @@
 """Designs: a key and covariates give an `Assignment`."""
 
+from jaxtuples.designs._allocation import Allocation as Allocation
 from jaxtuples.designs._assignment import Assignment
 from jaxtuples.designs._design import Design
 from jaxtuples.designs._matched import FactorPairs, MatchedTuples
+from jaxtuples.designs._mixed import MixedBlocks
 from jaxtuples.designs._rerandomized import Rerandomized
 from jaxtuples.designs._simple import Bernoulli, Complete
 from jaxtuples.designs._stratified import Stratified
@@ -14,6 +16,7 @@ __all__ = [
     "Design",
     "FactorPairs",
     "MatchedTuples",
+    "MixedBlocks",
     "Rerandomized",
     "Stratified",
 ]

@@ -15,7 +15,10 @@ class Assignment(eqx.Module):
     """Each unit's arm, with the blocks or strata that it was drawn in.
 
     `members[j]` lists the units of block `j` in arm order, and blocks are in matched order.
-    Build blocked assignments with `from_blocks`.
+    Build blocked assignments with `from_blocks`. Blocks of mixed make-up are strata.
+
+    With `has_leftovers`, the last stratum holds the units that filled no block, whose chances are
+    the shares of `arms`. `estimator` names the estimator that the design calls for.
     """
 
     arm: Int[Array, " units"]
@@ -24,6 +27,8 @@ class Assignment(eqx.Module):
     status: Int[Array, ""]
     allocation: Allocation = eqx.field(static=True)
     strata: int = eqx.field(static=True)
+    has_leftovers: bool = eqx.field(static=True)
+    estimator: str | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -34,7 +39,10 @@ class Assignment(eqx.Module):
         stratum: Int[ArrayLike, " units"] | None = None,
         strata: int = 1,
         status: Int[ArrayLike, ""] = Status.OK,
+        has_leftovers: bool = False,
+        estimator: str | None = None,
     ):
+        self.has_leftovers, self.estimator = has_leftovers, estimator
         self.allocation = Allocation.of(arms)
         self.strata = whole_number("strata", strata)
         self.arm = _indices("arm", arm, self.allocation.arms)

@@ -1,10 +1,12 @@
 """A population that is drawn once, so that only the assignment is random."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxtuples.dgps._process import Process
+from jaxtuples.dgps._process import Process, Received
 from jaxtuples.dgps._sources import Sample, Source
 
 
@@ -44,12 +46,21 @@ class FinitePopulation(Process):
     def weights(self, sample: Sample, arm: Int[Array, " units"]) -> Float[Array, " units"] | None:
         return self.process.weights(sample, arm)
 
+    def received(self, sample: Sample, arm: Int[Array, " units"]) -> Float[Array, " units"] | None:
+        return self.process.received(sample, arm)
+
     def means(self) -> Float[Array, " arms"]:
+        return self._own_means(self.outcomes)
+
+    def take_up(self) -> Float[Array, " arms"]:
+        return self._own_means(Received(self).outcomes)
+
+    def _own_means(self, values: Callable[[Sample, Array], Array]) -> Float[Array, " arms"]:
         assert isinstance(self.source, _Fixed)
         sample = self.source.sample
 
         def mean(arm: Array) -> Array:
             arm = jnp.full(len(sample.noise), arm)
-            return jnp.average(self.outcomes(sample, arm), weights=self.weights(sample, arm))
+            return jnp.average(values(sample, arm), weights=self.weights(sample, arm))
 
         return jax.lax.map(mean, jnp.arange(self.arms, dtype=jnp.int32))

@@ -34,6 +34,14 @@ class Process(eqx.Module):
         """Each unit's weight in its arm's mean: 0 if it does not respond, or a cluster's size."""
         return None
 
+    def received(self, sample: Sample, arm: Int[Array, " units"]) -> Float[Array, " units"] | None:
+        """How much of the treatment each unit takes in its arm, where take-up is partial."""
+        return None
+
+    def take_up(self) -> Float[Array, " arms"]:
+        """The arm means of `received`. Override this where they are known."""
+        return Received(self).means()
+
     def means(self) -> Float[Array, " arms"]:
         """The true arm means. Override this where they are known; here they are integrated."""
         nodes, mass = self.source.quadrature()
@@ -71,6 +79,28 @@ class Process(eqx.Module):
         return Population(self, self.source(key, whole_number("units", units)))
 
 
+class Received(Process):
+    """What another process's units receive, as an outcome."""
+
+    process: Process
+    source: Source
+    arms: int = eqx.field(static=True)
+
+    def __init__(self, process: Process):
+        self.process, self.source, self.arms = process, process.source, process.arms
+
+    def outcomes(self, sample: Sample, arm: Int[Array, " units"]) -> Float[Array, " units"]:
+        if (received := self.process.received(sample, arm)) is None:
+            raise ValueError(
+                f"{type(self.process).__name__} has full take-up, so it has no compliers to tell "
+                "apart. Give it a received method."
+            )
+        return received
+
+    def weights(self, sample: Sample, arm: Int[Array, " units"]) -> Float[Array, " units"] | None:
+        return self.process.weights(sample, arm)
+
+
 class Population(eqx.Module):
     """Units whose outcomes are computed once their arms are known."""
 
@@ -92,3 +122,7 @@ class Population(eqx.Module):
     def weights(self, arm: Int[Array, " units"]) -> Float[Array, " units"] | None:
         """The units' weights under the assignment `arm`, if the process has any."""
         return self.process.weights(self.sample, arm)
+
+    def received(self, arm: Int[Array, " units"]) -> Float[Array, " units"] | None:
+        """What the units take under the assignment `arm`, if take-up is partial."""
+        return self.process.received(self.sample, arm)

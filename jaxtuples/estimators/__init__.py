@@ -1,8 +1,14 @@
 """Estimators: outcomes, an `Assignment` and a contrast give an `Estimate`."""
 
 from jaxtuples.estimators._adjusted import Adjusted
+from jaxtuples.estimators._blocked import Blocked
+from jaxtuples.estimators._blocked import Grouping as Grouping
+from jaxtuples.estimators._compliers import ComplierEstimate, Compliers
 from jaxtuples.estimators._contrast_pairs import ContrastPairs
 from jaxtuples.estimators._estimator import Estimate, Estimator, Experiment
+from jaxtuples.estimators._estimator import Scatter as Scatter
+from jaxtuples.estimators._names import as_estimator as as_estimator
+from jaxtuples.estimators._names import default_estimator as default_estimator
 from jaxtuples.estimators._regression import BlockCluster, FixedEffects, Robust
 from jaxtuples.estimators._stratified import Stratified
 from jaxtuples.estimators._tuples import Tuples
@@ -10,6 +16,9 @@ from jaxtuples.estimators._tuples import Tuples
 __all__ = [
     "Adjusted",
     "BlockCluster",
+    "Blocked",
+    "ComplierEstimate",
+    "Compliers",
     "ContrastPairs",
     "Estimate",
     "Estimator",

@@ -8,24 +8,22 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxtuples._kernels.linear import deviations, least_squares, matmul, rank_tolerance
+from jaxtuples._kernels.linear import deviations, matmul, rank_tolerance, regress
+from jaxtuples._status import Status, first_failure, flag
 from jaxtuples.contrasts import Contrast, matrix
-from jaxtuples.estimators._estimator import Estimate, Estimator, Experiment
-from jaxtuples.estimators._means import (
-    MOST_CONTRASTS_WITH_COVARIANCE,
-    MeansEstimator,
-    arm_means,
-    block_table,
-)
+from jaxtuples.estimators._estimator import Estimate, Estimator, Experiment, Scatter
+from jaxtuples.estimators._means import MeansEstimator
+from jaxtuples.estimators._spread import MOST_CONTRASTS_WITH_COVARIANCE, Spread, Term, scatter_of
 from jaxtuples.estimators._tuples import Tuples
 
 
 class Adjusted(Estimator):
-    """`base`, applied to `y - (x - mean(x)) beta`.
+    """`base`, applied to `y - (x - mean(x)) beta`, for contrasts whose weights sum to zero.
 
     Each contrast has its own `beta`, from regressing that contrast of the outcomes on the same
-    contrast of the covariates and a constant, over blocks. The variance takes `beta` as known, so
-    there should be many more blocks than covariates.
+    contrast of the covariates and a constant, over blocks. Where `base` has a Student t
+    reference, the variance and the degrees of freedom allow for the error in `beta`. Otherwise
+    it is taken as known, and there should be many more blocks than covariates.
     """
 
     base: MeansEstimator = eqx.field(default_factory=Tuples)
@@ -34,61 +32,91 @@ class Adjusted(Estimator):
         if not isinstance(self.base, MeansEstimator):
             raise TypeError(f"base must be a built-in estimator like Tuples(), not {self.base!r}.")
 
+    def settled(self, experiment: Experiment) -> "Adjusted":
+        return Adjusted(self.base.settled(experiment))
+
     def estimate(self, experiment: Experiment, contrast: Contrast) -> Estimate:
         if (x := experiment.covariates) is None:
             raise ValueError("Adjustment needs covariates. Pass them with covariates=.")
-        x = x.astype(experiment.outcomes.dtype)
+        x, base = x.astype(experiment.outcomes.dtype), self.base.settled(experiment)
         x -= jnp.average(x, 0, experiment.weights)
+        nu, evidence = contrast.matrix.astype(x.dtype), base.evidence(experiment, x.shape[1])
+        imbalances = jax.vmap(lambda v: contrast(base.means(experiment.of(v))), 1, 1)(x)
 
-        def with_outcomes(values: Array) -> Experiment:
-            return Experiment(values, experiment.assignment, None, experiment.weights)
+        def spread(slope: Array) -> Spread:
+            return base.moments(experiment.of(experiment.outcomes - matmul(x, slope)))[1]
 
-        def by_block(values: Array) -> Float[Array, "blocks contrasts"]:
-            scores = block_table(
-                arm_means(with_outcomes(values)), "adjusted", fewest=x.shape[1] + 3
-            )
-            return contrast(experiment.assignment.allocation.average(scores))
+        def one(weights: Array, imbalance: Array) -> tuple[Estimate, Array, Array, Array]:
+            columns = jnp.column_stack([experiment.outcomes, x])
+            rows = jax.vmap(evidence.rows, (1, None), 1)(columns, weights)
+            # A covariate that is constant within blocks leaves only rounding error to regress on.
+            rounding = rank_tolerance(x) * deviations(x) * jnp.abs(weights).max() / len(x) ** 0.5
+            gaps = jnp.where(jnp.linalg.norm(rows[:, 1:], axis=0) > rounding, rows[:, 1:], 0)
+            slope, distance, rank = regress(gaps, rows[:, 0], at=imbalance)
+            residuals = experiment.of(experiment.outcomes - matmul(x, slope))
+            return base.estimate(residuals, matrix(weights)), slope, distance, rank
 
-        nu, gaps = contrast.matrix, jax.vmap(by_block, 1, 2)(x)
-        # A covariate that is constant within blocks leaves only rounding error to regress on.
-        rounding = rank_tolerance(x) * deviations(x) * jnp.abs(nu).max(1, keepdims=True)
-        gaps = jnp.where(deviations(gaps) > rounding, gaps, 0)
-        slopes = jax.vmap(least_squares, (1, 1))(gaps, by_block(experiment.outcomes))
-
-        def residuals(slope: Array) -> Experiment:
-            return with_outcomes(experiment.outcomes - matmul(x, slope))
-
-        def one(weights: Array, slope: Array) -> Estimate:
-            return self.base.estimate(residuals(slope), matrix(weights))
-
-        fits = lax.map(lambda pair: one(*pair), (nu, slopes))
-        covariance = None
-        if len(nu) <= MOST_CONTRASTS_WITH_COVARIANCE:
-            covariance = self._covariance(residuals, nu.astype(x.dtype), slopes)
-        df = None if fits.df is None else fits.df[:, 0]
-        return Estimate(
-            fits.estimate[:, 0], fits.std_error[:, 0], df, covariance, fits.status.max()
+        fits, slopes, distances, ranks = lax.map(lambda pair: one(*pair), (nu, imbalances))
+        left = (evidence.df - ranks).astype(x.dtype)
+        df, scale = None, jnp.ones_like(distances)
+        status = first_failure(
+            flag((contrast.totals() != 0).any(), Status.NOT_A_DIFFERENCE),
+            fits.status.max(),
+            flag(((left < 1) & (ranks > 0)).any(), Status.TOO_MANY_COVARIATES),
         )
+        if fits.df is not None:
+            left = jnp.maximum(left, 1)
+            df = jnp.minimum(fits.df[:, 0], left)
+            scale = jnp.sqrt((evidence.df + distances) / left).astype(x.dtype)
+        covariance = scatter = None
+        if len(nu) <= MOST_CONTRASTS_WITH_COVARIANCE:
+            covariance, scatter = _covariances(spread, nu * scale[:, None], slopes, left.min())
+        estimate, std_error = fits.estimate[:, 0], fits.std_error[:, 0] * scale
+        return Estimate(estimate, std_error, df, covariance, status, scatter)
 
-    def _covariance(
-        self,
-        residuals: Callable[[Array], Experiment],
-        nu: Float[Array, "contrasts arms"],
-        slopes: Float[Array, "contrasts covariates"],
-    ) -> Float[Array, "contrasts contrasts"]:
-        def parts(pair: tuple[Array, Array]) -> tuple[list[Array], Array | None]:
-            spread = self.base.moments(residuals(pair[1]))[1]
-            return [matmul(part, pair[0]) for part in spread.rows], spread.diagonal
 
-        rows, own = lax.map(parts, (nu, slopes))
-        covariance = sum((matmul(part, part.T) for part in rows), jnp.zeros_like(nu[:, :1]))
-        if own is None:
-            return covariance
+def _covariances(
+    spread: Callable[[Array], Spread],
+    nu: Float[Array, "contrasts arms"],
+    slopes: Float[Array, "contrasts covariates"],
+    most_df: Float[Array, ""],
+) -> tuple[Float[Array, "contrasts contrasts"], Scatter | None]:
+    """The covariance of contrasts that each have their own residuals."""
+    count = len(nu)
 
-        def cross(cell: Array) -> Array:  # The diagonal is quadratic in the outcomes: polarise.
-            a, b = jnp.divmod(cell, len(nu))
-            middle = parts((nu[a], (slopes[a] + slopes[b]) / 2))[1]
-            assert middle is not None
-            return matmul(nu[a] * nu[b], 2 * middle - (own[a] + own[b]) / 2)
+    def cross(cell: Array) -> tuple[list[Term], list[Term]]:
+        """The terms halfway between two contrasts' slopes, with the first's contrast of rows."""
+        a, b = jnp.divmod(cell, count)
+        between = spread((slopes[a] + slopes[b]) / 2)
+        return [t._replace(rows=None) for t in between.terms], [
+            t._replace(rows=None) for t in between.joint_terms
+        ]
 
-        return covariance + lax.map(cross, jnp.arange(len(nu) ** 2)).reshape(len(nu), -1)
+    def own(pair: tuple[Array, Array]) -> tuple[list[Term], list[Term]]:
+        def applied(terms: tuple[Term, ...]) -> list[Term]:
+            return [
+                t if t.rows is None else t._replace(rows=matmul(t.rows, pair[0])) for t in terms
+            ]
+
+        each = spread(pair[1])
+        return applied(each.terms), applied(each.joint_terms)
+
+    def covariance(term: Term, halfway: Term) -> Array:
+        total = jnp.zeros((count, count), nu.dtype)
+        if term.rows is not None:
+            total += matmul(term.rows, term.rows.T)
+        if term.diagonal is not None and halfway.diagonal is not None:
+            # The diagonal is quadratic in the outcomes, so polarising gives its cross terms.
+            ends = (term.diagonal[:, None] + term.diagonal) / 2
+            products = 2 * halfway.diagonal.reshape(ends.shape) - ends
+            total += (nu[:, None] * nu * products).sum(-1)
+        return total
+
+    terms, joint = lax.map(own, (nu, slopes))
+    halfway, joint_halfway = lax.map(cross, jnp.arange(count**2))
+    total = jnp.stack(list(map(covariance, terms, halfway))).sum(0)
+    if terms[0].df is None:
+        return total, None
+    pieces = list(map(covariance, joint, joint_halfway))
+    joint = [t._replace(df=jnp.minimum(jnp.asarray(t.df).min(0), most_df)) for t in joint]
+    return total, scatter_of(joint, pieces, matrix(nu))

@@ -1,9 +1,10 @@
 """A variance for matched tuples that keeps its level with many arms or covariates."""
 
-from jaxtuples._kernels.linear import column_means
-from jaxtuples.designs._allocation import Allocation
-from jaxtuples.estimators._means import ArmMeans, Spread, block_table
-from jaxtuples.estimators._tuples import NeighbourEstimator, neighbours
+from jaxtuples.designs import Allocation
+from jaxtuples.estimators._means import ArmMeans, block_table
+from jaxtuples.estimators._neighbours import Run
+from jaxtuples.estimators._spread import Spread
+from jaxtuples.estimators._tuples import NeighbourEstimator
 
 
 class ContrastPairs(NeighbourEstimator):
@@ -13,14 +14,11 @@ class ContrastPairs(NeighbourEstimator):
 
     With `c` the contrast in each block, `q` is the mean over pairs of `(c[a] - c[b])**2 / 2` and
     `b` twice the sample variance of the pair means. The reference is a Student t with
-    Satterthwaite's degrees of freedom. For two arms, see Bai, Romano and Shaikh (2022).
+    Satterthwaite's degrees of freedom. For two arms, see Bai, Romano and Shaikh (2022). A joint
+    test is Hotelling's on `c`, since the pairs are too few to estimate a matrix.
     """
 
     def table_spread(self, means: ArmMeans, allocation: Allocation) -> Spread:
         table = allocation.average(block_table(means, "contrast_pairs", fewest=4))
-        first, second = neighbours(table)
-        blocks, pairs, share = len(table), len(first), 1 / (2 * allocation.size)
-        middles = (first + second) / 2
-        within = (first - second) * ((1 - share) / (2 * pairs * blocks)) ** 0.5
-        between = (middles - column_means(middles)) * (2 * share / ((pairs - 1) * blocks)) ** 0.5
-        return Spread((within, between), degrees=(pairs, pairs - 1))
+        run = Run.of(table, allocation.size)
+        return Spread(run.contrast_pairs(), joint=(run.between_blocks(),))

@@ -1,6 +1,7 @@
 """What an estimator is, what it is given and what it returns."""
 
 import abc
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,19 +14,40 @@ from jaxtuples.designs import Assignment
 
 
 class Experiment(eqx.Module):
-    """Everything observed. `weights` are 0 for non-response, or the sizes of clusters."""
+    """Everything observed. `weights` are 0 for non-response, or the sizes of clusters.
+
+    `received` is how much of the treatment each unit took, where that is not what it was assigned.
+    """
 
     outcomes: Float[Array, " units"]
     assignment: Assignment
     covariates: Float[Array, "units covariates"] | None = None
     weights: Float[Array, " units"] | None = None
+    received: Float[Array, " units"] | None = None
+
+    def of(self, outcomes: Float[Array, " units"]) -> "Experiment":
+        """The same experiment with other outcomes."""
+        return Experiment(outcomes, self.assignment, self.covariates, self.weights, self.received)
+
+
+class Scatter(NamedTuple):
+    """The covariance for a joint test, and its estimated parts with their degrees of freedom.
+
+    A `free` part varies as a sample covariance does, a `shaped` one mostly in scale, and each
+    column of `loadings` is one arm's own variance.
+    """
+
+    covariance: Float[Array, "contrasts contrasts"]
+    free: tuple[tuple[Float[Array, "contrasts contrasts"], Float[Array, ""]], ...]
+    shaped: tuple[tuple[Float[Array, "contrasts contrasts"], Float[Array, ""]], ...]
+    loadings: tuple[tuple[Float[Array, "contrasts arms"], Float[Array, " arms"]], ...]
 
 
 class Estimate(eqx.Module):
     """Estimates of the contrasts, usable where `status` is `Status.OK`.
 
     `df` holds Student t degrees of freedom, or None for a normal reference. The built-in
-    estimators give a `covariance` for up to 256 contrasts.
+    estimators give a `covariance` for up to 256 contrasts, and with `df` a `scatter` for `wald`.
     """
 
     estimate: Float[Array, " contrasts"]
@@ -33,6 +55,7 @@ class Estimate(eqx.Module):
     df: Float[Array, " contrasts"] | None = None
     covariance: Float[Array, "contrasts contrasts"] | None = None
     status: Int[Array, ""] = eqx.field(default=Status.OK, converter=jnp.int32)
+    scatter: Scatter | None = None
 
 
 class Estimator(eqx.Module):
@@ -42,6 +65,10 @@ class Estimator(eqx.Module):
     def estimate(self, experiment: Experiment, contrast: Contrast) -> Estimate:
         """Estimate `contrast` from checked data."""
 
+    def settled(self, experiment: Experiment) -> Self:
+        """This estimator, with any choice that depends on the outcomes made once and for all."""
+        return self
+
     def __call__(
         self,
         outcomes: Float[ArrayLike, " units"],
@@ -50,6 +77,7 @@ class Estimator(eqx.Module):
         *,
         covariates: Float[ArrayLike, "units ..."] | None = None,
         weights: Float[ArrayLike, " units"] | None = None,
+        received: Float[ArrayLike, " units"] | None = None,
     ) -> Estimate:
         """Estimate `contrast` from outcomes in the order of the assignment's units."""
         outcomes, units = floating(outcomes), len(assignment.arm)
@@ -57,12 +85,17 @@ class Estimator(eqx.Module):
         if covariates is not None:
             covariates = covariate_matrix(covariates)
             one_per_unit("Each covariate", covariates[:, 0], units)
+        if received is not None:
+            received = jnp.asarray(received, outcomes.dtype)
+            one_per_unit("received", received, units)
         if weights is not None:
             weights = jnp.asarray(weights, outcomes.dtype)
             one_per_unit("weights", weights, units)
             outcomes = jnp.where(weights == 0, 0, outcomes)  # A missing outcome may be NaN.
+            received = None if received is None else jnp.where(weights == 0, 0, received)
         contrast = as_contrast(contrast, assignment.arms)
-        fit = self.estimate(Experiment(outcomes, assignment, covariates, weights), contrast)
+        experiment = Experiment(outcomes, assignment, covariates, weights, received)
+        fit = self.estimate(experiment, contrast)
         if not fit.estimate.shape == fit.std_error.shape == contrast.shape[:1]:
             raise ValueError(
                 f"{type(self).__name__} must return an estimate and a standard error of shape "

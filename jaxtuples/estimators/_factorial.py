@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxtuples._checks import floating, one_of
 from jaxtuples.contrasts import Contrast, factorial
-from jaxtuples.designs._allocation import Allocation
+from jaxtuples.designs import Allocation
 from jaxtuples.estimators._contrast_pairs import ContrastPairs
 from jaxtuples.estimators._estimator import Estimate, with_status
 from jaxtuples.estimators._means import block_means, combine
@@ -47,9 +47,7 @@ def factorial_effects(
         raise ValueError(f"The table has {count} factors, so give {count} names, not {factors!r}.")
     contrast = factorial(count if factors is None else factors, order=order)
     fit = _effects(table, contrast, _VARIANCES[variance])
-    return FactorialEffects(
-        fit.estimate, fit.std_error, fit.df, fit.covariance, fit.status, names=contrast.names
-    )
+    return FactorialEffects(**vars(fit), names=contrast.names)
 
 
 @eqx.filter_jit

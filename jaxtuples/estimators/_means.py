@@ -1,27 +1,20 @@
-"""Contrasts of arm means: what every built-in estimator shares.
-
-They differ only in the covariance of the arm means, and each has the form
-`rows' rows + diag(diagonal)`. That is positive semidefinite, does not cancel in float32, and
-gives a contrast's variance with no arms-by-arms matrix.
-"""
+"""Contrasts of arm means: what every built-in estimator shares."""
 
 import abc
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int, Num
 
 from jaxtuples._kernels.indexing import take
-from jaxtuples._kernels.linear import column_means, matmul, safe_divide, safe_sqrt
+from jaxtuples._kernels.linear import column_means, matmul, safe_divide
 from jaxtuples._status import Status, first_failure, flag
 from jaxtuples.contrasts import Contrast
-from jaxtuples.designs import Assignment
-from jaxtuples.designs._allocation import Allocation
+from jaxtuples.designs import Allocation
 from jaxtuples.estimators._estimator import Estimate, Estimator, Experiment
-
-MOST_CONTRASTS_WITH_COVARIANCE = 256
-_LONG_ROW = 2**16  # From here on, rows go through a contrast one by one, to stay in the cache.
+from jaxtuples.estimators._spread import Spread
 
 
 class ArmMeans(NamedTuple):
@@ -46,32 +39,42 @@ class ArmMeans(NamedTuple):
         return (self.weights > 0).sum(dtype=self.scores.dtype)
 
 
-class Spread(NamedTuple):
-    """The covariance of the arm means: the sum of `part' part` over `rows`, plus a diagonal.
+class Evidence(NamedTuple):
+    """What slopes are fitted on, and the degrees of freedom that it has.
 
-    `degrees` gives each part's degrees of freedom, where a Student t reference is wanted.
+    `rows(values, weights)` sum to zero, and their squares to the variance of that contrast.
     """
 
-    rows: tuple[Float[Array, "_ arms"], ...] = ()
-    diagonal: Float[Array, " arms"] | None = None
-    degrees: tuple[int, ...] | None = None
-    status: Int[ArrayLike, ""] = Status.OK
+    rows: Callable[[Float[Array, " units"], Float[Array, " arms"]], Float[Array, " rows"]]
+    df: Float[ArrayLike, ""]
 
 
 class MeansEstimator(Estimator):
-    """Contrasts of arm means, with the variance that a subclass defines."""
+    """Contrasts of arm means, with the covariance that a subclass defines."""
 
     @abc.abstractmethod
-    def spread(self, means: ArmMeans, assignment: Assignment) -> Spread:
-        """The covariance of the arm means."""
-
     def moments(self, experiment: Experiment) -> tuple[ArmMeans, Spread]:
         """The arm means and their covariance."""
-        means = arm_means(experiment)
-        return means, self.spread(means, experiment.assignment)
 
     def estimate(self, experiment: Experiment, contrast: Contrast) -> Estimate:
         return combine(*self.moments(experiment), contrast)
+
+    def means(self, experiment: Experiment) -> Float[Array, " arms"]:
+        """The arm means."""
+        means = self.moments(experiment)[0]
+        return means.level + means.offsets
+
+    def evidence(self, experiment: Experiment, covariates: int) -> Evidence:
+        """For adjustment: the contrast in each block."""
+        blocks = len(block_table(arm_means(experiment), "adjusted", fewest=covariates + 3))
+
+        def rows(values: Array, weights: Array) -> Array:
+            table = experiment.assignment.allocation.average(
+                arm_means(experiment.of(values)).scores
+            )
+            return matmul(table, weights) * (blocks * (blocks - 1)) ** -0.5
+
+        return Evidence(rows, blocks - 1)
 
 
 def arm_means(experiment: Experiment) -> ArmMeans:
@@ -81,7 +84,7 @@ def arm_means(experiment: Experiment) -> ArmMeans:
         slot_weights = None if weights is None else take(weights, members)
         return block_means(take(outcomes, members), assignment.allocation, slot_weights)
     mass = jnp.ones_like(outcomes) if weights is None else weights
-    level = _level(outcomes, weights)
+    level = typical(outcomes, weights)
     sizes = sum_by(jnp.ones_like(outcomes), assignment.arm, assignment.arms)
     totals = sizes if weights is None else sum_by(weights, assignment.arm, assignment.arms)
     offsets = safe_divide(
@@ -99,7 +102,7 @@ def block_means(
     weights: Float[Array, "blocks size"] | None = None,
 ) -> ArmMeans:
     """The arm means and scores of a table whose columns are the slots of `allocation`."""
-    level = _level(table, weights)
+    level = typical(table, weights)
     sizes = jnp.asarray(len(table) * allocation.per_arm, table.dtype)
     if weights is None:
         offsets = allocation.average(column_means(table - level))
@@ -116,25 +119,13 @@ def combine(means: ArmMeans, spread: Spread, contrast: Contrast) -> Estimate:
     """Apply a contrast to the arm means and their covariance."""
     dtype = means.offsets.dtype
     estimate = contrast(means.offsets) + means.level * contrast.totals().astype(dtype)
-    parts = [_sum_of_squares(contrast, part) for part in spread.rows]
-    variance = sum(parts, jnp.zeros_like(estimate))
-    if spread.diagonal is not None:
-        variance += contrast.squared(spread.diagonal)
-    covariance = df = None
-    if len(estimate) <= MOST_CONTRASTS_WITH_COVARIANCE:
-        rows = [contrast(part) for part in spread.rows]
-        covariance = sum((matmul(part.T, part) for part in rows), jnp.zeros_like(estimate))
-        if spread.diagonal is not None:
-            covariance += contrast.sandwich(spread.diagonal)
-    if spread.degrees is not None:  # Welch and Satterthwaite's approximation.
-        terms = zip(parts, spread.degrees, strict=True)
-        inverse = sum(safe_divide(part, variance) ** 2 / degrees for part, degrees in terms)
-        df = 1 / jnp.where(variance > 0, inverse, 1 / sum(spread.degrees))
     status = first_failure(means.status, spread.status)
-    return Estimate(estimate, safe_sqrt(variance), df, covariance, status)
+    return spread._replace(status=status).estimate(estimate, contrast)
 
 
-def sum_by(values: Float[Array, " n"], group: Int[Array, " n"], groups: int) -> Float[Array, " g"]:
+def sum_by(
+    values: Num[Array, "n ..."], group: Int[Array, " n"], groups: int
+) -> Num[Array, "groups ..."]:
     """The sum of `values` in each group."""
     return jax.ops.segment_sum(values, group, groups)
 
@@ -154,16 +145,7 @@ def block_table(means: ArmMeans, name: str, *, fewest: int = 2) -> Float[Array, 
     return means.scores
 
 
-def _sum_of_squares(
-    contrast: Contrast, rows: Float[Array, "rows arms"]
-) -> Float[Array, " contrasts"]:
-    if rows.shape[1] < _LONG_ROW:
-        return column_means(contrast(rows) ** 2) * len(rows)
-    start = jnp.zeros(contrast.shape[0], rows.dtype)
-    return jax.lax.scan(lambda total, row: (total + contrast(row) ** 2, None), start, rows)[0]
-
-
-def _level(outcomes: Float[Array, "..."], weights: Float[Array, "..."] | None) -> Float[Array, ""]:
+def typical(outcomes: Float[Array, "..."], weights: Float[Array, "..."] | None) -> Float[Array, ""]:
     """A typical outcome, taken out first so that sums keep their digits in float32."""
     index = 0 if weights is None else weights.argmax()
     return jax.lax.stop_gradient(outcomes.ravel()[index])

@@ -2,6 +2,7 @@
 
 from jaxtuples._checks import one_of
 from jaxtuples.designs import Assignment
+from jaxtuples.estimators._blocked import Blocked
 from jaxtuples.estimators._contrast_pairs import ContrastPairs
 from jaxtuples.estimators._estimator import Estimator
 from jaxtuples.estimators._means import MeansEstimator
@@ -10,6 +11,7 @@ from jaxtuples.estimators._stratified import Stratified
 from jaxtuples.estimators._tuples import Tuples
 
 BY_NAME: dict[str, MeansEstimator] = {
+    "auto": Blocked(),
     "tuples": Tuples(),
     "contrast_pairs": ContrastPairs(),
     "robust": Robust(),
@@ -28,7 +30,9 @@ def as_estimator(estimator: Estimator | str) -> Estimator:
 
 
 def default_estimator(assignment: Assignment) -> Estimator:
-    """`tuples` for blocks, `stratified` for strata, and otherwise `robust`."""
+    """The design's own choice; else `tuples` for blocks, `stratified` for strata, or `robust`."""
+    if assignment.estimator is not None:
+        return as_estimator(assignment.estimator)
     if assignment.members is not None:
         return Tuples()
     return Robust() if assignment.stratum is None else Stratified()

@@ -2,42 +2,31 @@
 
 import jax.numpy as jnp
 
-from jaxtuples._kernels.indexing import take
-from jaxtuples._kernels.linear import matmul, safe_divide
-from jaxtuples._status import Status, flag
-from jaxtuples.designs import Assignment
-from jaxtuples.estimators._means import ArmMeans, MeansEstimator, Spread, sum_by
+from jaxtuples._kernels.linear import safe_divide
+from jaxtuples.estimators._cells import Cells
+from jaxtuples.estimators._estimator import Experiment
+from jaxtuples.estimators._means import ArmMeans, MeansEstimator
+from jaxtuples.estimators._spread import Spread, Term
 
 
 class Stratified(MeansEstimator):
-    """The plug-in form of the paper's stratified theorem, with no small-sample correction.
+    """The plug-in form of the paper's stratified theorem, with each stratum weighted by its size.
 
-        Cov(arm means) = diag(E[Var(Y(d) | s)] / n[d]) + Cov(E[Y(d) | s]) / N
+        Cov(arm means) = diag(sum over s of w[s]**2 Var(Y(d) | s) / n[s, d]) + Cov(E[Y(d) | s]) / N
 
-    It understates the variance where strata hold few units of an arm. An assignment without
-    strata or blocks is one stratum.
+    It understates the variance where strata hold few units of an arm; `Blocked("stratified")`
+    does not. An assignment without strata or blocks is one stratum.
     """
 
-    def spread(self, means: ArmMeans, assignment: Assignment) -> Spread:
-        if assignment.members is not None:
+    def moments(self, experiment: Experiment) -> tuple[ArmMeans, Spread]:
+        if experiment.assignment.members is not None:
             raise ValueError(
                 "The stratified variance is for a few large strata, and this assignment has "
                 "matched blocks. Use the tuples variance."
             )
-        shape, units = (assignment.strata, assignment.arms), len(means.scores)
-        cell = assignment.arm
-        if assignment.stratum is not None:
-            cell += assignment.stratum * assignment.arms
-        cells = assignment.strata * assignment.arms
-        counts = sum_by(jnp.ones_like(means.scores), cell, cells)
-        centres = safe_divide(sum_by(means.scores, cell, cells), counts)
-        variances = safe_divide(
-            sum_by((means.scores - take(centres, cell)) ** 2, cell, cells), counts
-        )
-        counts, centres, variances = (part.reshape(shape) for part in (counts, centres, variances))
-        shares = counts.sum(1) / units
-        return Spread(
-            ((centres - matmul(shares, centres)) * jnp.sqrt(shares / units)[:, None],),
-            safe_divide(matmul(shares, variances), means.sizes),
-            status=flag(((counts == 0).any(1) & (shares > 0)).any(), Status.EMPTY_ARM),
-        )
+        cells = Cells.of(experiment, pool=False)
+        means = cells.means(experiment.outcomes)
+        within = cells.totals(cells.deviations(means.scores) ** 2)
+        within *= safe_divide(cells.counts - 1, cells.counts)
+        between = cells.totals(means.scores) * safe_divide(1, jnp.sqrt(cells.sizes))[:, None]
+        return means, Spread((Term(between, within.sum(0)),))

@@ -6,13 +6,14 @@ from typing import Literal
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
 from jaxtuples._checks import one_of
 from jaxtuples._kernels.linear import column_means
-from jaxtuples.designs import Assignment
-from jaxtuples.designs._allocation import Allocation
-from jaxtuples.estimators._means import ArmMeans, MeansEstimator, Spread, block_table
+from jaxtuples.designs import Allocation
+from jaxtuples.estimators._estimator import Experiment
+from jaxtuples.estimators._means import ArmMeans, MeansEstimator, arm_means, block_table
+from jaxtuples.estimators._neighbours import Run
+from jaxtuples.estimators._spread import Spread
 
 
 class NeighbourEstimator(MeansEstimator):
@@ -22,8 +23,9 @@ class NeighbourEstimator(MeansEstimator):
     def table_spread(self, means: ArmMeans, allocation: Allocation) -> Spread:
         """The covariance of the arm means."""
 
-    def spread(self, means: ArmMeans, assignment: Assignment) -> Spread:
-        return self.table_spread(means, assignment.allocation)
+    def moments(self, experiment: Experiment) -> tuple[ArmMeans, Spread]:
+        means = arm_means(experiment)
+        return means, self.table_spread(means, experiment.assignment.allocation)
 
 
 class Tuples(NeighbourEstimator):
@@ -35,6 +37,8 @@ class Tuples(NeighbourEstimator):
     in a block's arm mean: from within blocks where the arm has several units there, and
     otherwise from neighbouring blocks. `like_units="separate"` uses neighbours throughout, as the
     paper's application does, and then depends on which of two like units is listed first.
+
+    The reference is normal, as in the paper. `Blocked("tuples")` has one for small samples.
     """
 
     like_units: Literal["pooled", "separate"] = eqx.field(
@@ -46,21 +50,9 @@ class Tuples(NeighbourEstimator):
 
     def table_spread(self, means: ArmMeans, allocation: Allocation) -> Spread:
         scores = block_table(means, "tuples")
-        blocks, size = scores.shape
         table, counts = allocation.average(scores), allocation.per_arm
-        first, second = neighbours(scores)
-        noise = allocation.average(column_means((first - second) ** 2) / 2)
+        noise = allocation.average(Run.of(scores, allocation.size).noise())
         if self.like_units == "pooled" and counts.max() > 1:
             within = allocation.average(column_means((scores - allocation.repeat(table)) ** 2))
             noise = jnp.where(counts > 1, within * counts / np.maximum(counts - 1, 1), noise)
-        return Spread((table / (blocks * size**0.5),), (1 - 1 / size) / blocks * noise / counts)
-
-
-def neighbours(
-    table: Float[Array, "blocks columns"],
-) -> tuple[Float[Array, "pairs columns"], Float[Array, "pairs columns"]]:
-    """Both sides of each pair of blocks. An odd last block pairs with the one before it."""
-    if len(table) % 2:
-        table = jnp.concatenate([table, table[-2:-1]])
-    pairs = table.reshape(-1, 2, table.shape[1])
-    return pairs[:, 0], pairs[:, 1]
+        return Spread((Run.of(table, allocation.size).tuples(noise / counts),))

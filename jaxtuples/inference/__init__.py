@@ -1,5 +1,6 @@
 """Intervals and tests from an `Estimate`."""
 
+from jaxtuples.inference._anderson_rubin import AndersonRubin, anderson_rubin
 from jaxtuples.inference._marginal import interval, p_value
 from jaxtuples.inference._multiplicity import (
     benjamini_hochberg,
@@ -7,14 +8,17 @@ from jaxtuples.inference._multiplicity import (
     simultaneous_interval,
     simultaneous_p_value,
 )
-from jaxtuples.inference._randomization import randomization_p_value
+from jaxtuples.inference._randomization import joint_randomization_p_value, randomization_p_value
 from jaxtuples.inference._wald import JointTest, wald
 
 __all__ = [
+    "AndersonRubin",
     "JointTest",
+    "anderson_rubin",
     "benjamini_hochberg",
     "holm",
     "interval",
+    "joint_randomization_p_value",
     "p_value",
     "randomization_p_value",
     "simultaneous_interval",

@@ -1,20 +1,23 @@
 """Randomization tests."""
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxtuples._checks import whole_number
+from jaxtuples._checks import floating, whole_number
 from jaxtuples._kernels.indexing import place, take
+from jaxtuples._kernels.linear import matmul
 from jaxtuples._kernels.shuffling import permutation, shuffle_rows
 from jaxtuples._kernels.sorting import argsort
 from jaxtuples._status import Status
-from jaxtuples.contrasts._contrast import ContrastLike
+from jaxtuples.contrasts import ContrastLike, as_contrast
 from jaxtuples.designs import Assignment
-from jaxtuples.estimators import Estimator
-from jaxtuples.estimators._names import as_estimator, default_estimator
+from jaxtuples.estimators import Estimator, as_estimator, default_estimator
 from jaxtuples.inference._marginal import studentize
+from jaxtuples.inference._wald import wald
 
 _UNITS_AT_ONCE = 2**18
 
@@ -30,20 +33,83 @@ def randomization_p_value(
     estimator: Estimator | str | None = None,
     covariates: Float[ArrayLike, "units ..."] | None = None,
     weights: Float[ArrayLike, " units"] | None = None,
+    null: Float[ArrayLike, "#contrasts"] | None = None,
 ) -> Float[Array, " contrasts"]:
     """Two-sided p-values of the t statistics, from `draws` shuffles of the arms.
 
     Arms are shuffled within blocks or strata, or among all units if there are none, so the test is
     exact for the hypothesis that no arm affects any unit. It does not suit rerandomization or
     factor-specific pairs. Ties, and shuffles that cannot be estimated, count against rejection.
+    With `null`, the hypothesis is that the arms move every unit by the least that gives those values.
     """
     chosen = default_estimator(assignment) if estimator is None else as_estimator(estimator)
+    outcomes = _less_effects(outcomes, assignment, contrast, null)
 
     def statistic(drawn: Assignment) -> Array:
         fit = chosen(outcomes, drawn, contrast, covariates=covariates, weights=weights)
         size = jnp.abs(studentize(fit.estimate, fit.std_error))
         return jnp.where(fit.status == Status.OK, size, jnp.nan)
 
+    return _share_as_extreme(key, statistic, assignment, draws)
+
+
+@eqx.filter_jit
+def joint_randomization_p_value(
+    key: PRNGKeyArray,
+    outcomes: Float[ArrayLike, " units"],
+    assignment: Assignment,
+    contrast: ContrastLike,
+    *,
+    draws: int,
+    estimator: Estimator | str | None = None,
+    covariates: Float[ArrayLike, "units ..."] | None = None,
+    weights: Float[ArrayLike, " units"] | None = None,
+    null: Float[ArrayLike, "#contrasts"] | None = None,
+) -> Float[Array, ""]:
+    """As `randomization_p_value`, for all the contrasts together.
+
+    The statistic is Wald's. With no more than two blocks for each contrast, their covariance is
+    barely estimable, and it is the sum of squares of an analysis of variance instead.
+    """
+    chosen = default_estimator(assignment) if estimator is None else as_estimator(estimator)
+    outcomes = _less_effects(outcomes, assignment, contrast, null)
+    contrast = as_contrast(contrast, assignment.arms)
+    blocks = assignment.strata if assignment.members is None else len(assignment.members)
+    sizes = jnp.bincount(assignment.arm, length=assignment.arms)
+
+    def statistic(drawn: Assignment) -> Array:
+        fit = chosen(outcomes, drawn, contrast, covariates=covariates, weights=weights)
+        if blocks > 2 * contrast.shape[0]:
+            test = wald(fit)
+            return jnp.where(test.status == Status.OK, test.statistic, jnp.nan)[None]
+        scale = jnp.var(outcomes, where=None if weights is None else weights != 0)
+        inverse = jnp.linalg.pinv(contrast.sandwich(scale / sizes))
+        squares = matmul(fit.estimate, matmul(inverse, fit.estimate))
+        return jnp.where(fit.status == Status.OK, squares, jnp.nan)[None]
+
+    return _share_as_extreme(key, statistic, assignment, draws)[0]
+
+
+def _less_effects(
+    outcomes: Float[ArrayLike, " units"],
+    assignment: Assignment,
+    contrast: ContrastLike,
+    null: Float[ArrayLike, "#contrasts"] | None,
+) -> Float[Array, " units"]:
+    outcomes = floating(outcomes)
+    if null is None:
+        return outcomes
+    nu = as_contrast(contrast, assignment.arms).matrix.astype(outcomes.dtype)
+    effects = jnp.linalg.lstsq(nu, jnp.broadcast_to(jnp.asarray(null, nu.dtype), len(nu)))[0]
+    return outcomes - take(effects, assignment.arm)
+
+
+def _share_as_extreme(
+    key: PRNGKeyArray,
+    statistic: Callable[[Assignment], Float[Array, " statistics"]],
+    assignment: Assignment,
+    draws: int,
+) -> Float[Array, " statistics"]:
     observed = statistic(assignment)
     tolerance = jnp.finfo(observed.dtype).eps ** 0.5
     threshold = observed * (1 - tolerance) - tolerance

@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy import special
+from jax.scipy import linalg, special
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxtuples._checks import is_traced
+from jaxtuples._kernels.distributions import f_tail
 from jaxtuples._kernels.linear import matmul, safe_divide, safe_sqrt
 from jaxtuples._status import Status, first_failure, flag
-from jaxtuples.estimators import Estimate
+from jaxtuples.estimators import Estimate, Scatter
 
 
 class JointTest(NamedTuple):
@@ -30,7 +31,8 @@ def wald(
 ) -> JointTest:
     """Test `hypothesis @ contrasts == null`; by default, that all the contrasts equal `null`.
 
-    Where the estimate has degrees of freedom, the reference is an F with the fewest of them.
+    Where the estimate has degrees of freedom, the reference is an F. It is Hotelling's so far as
+    the covariance is a sample covariance, which then needs more blocks than restrictions.
     """
     if fit.covariance is None:
         raise ValueError(
@@ -40,19 +42,46 @@ def wald(
     psi = _restrictions(hypothesis, len(fit.estimate)).astype(fit.estimate.dtype)
     if np.shape(null) not in ((), (len(psi),)):
         raise ValueError(f"null must be one number or have shape ({len(psi)},).")
-    covariance = matmul(psi, matmul(fit.covariance, psi.T))
+    whole = fit.covariance if fit.scatter is None else fit.scatter.covariance
+    covariance, count = matmul(psi, matmul(whole, psi.T)), len(psi)
     scale = safe_divide(1, safe_sqrt(jnp.diag(covariance)))
     correlation = covariance * scale * scale[:, None]
-    singular = jnp.linalg.eigvalsh(correlation)[0] <= 32 * len(psi) * jnp.finfo(psi.dtype).eps
-    gap = (matmul(psi, fit.estimate) - jnp.asarray(null, psi.dtype)) * scale
-    statistic = jnp.where(singular, jnp.nan, matmul(gap, jnp.linalg.solve(correlation, gap)))
+    singular = jnp.linalg.eigvalsh(correlation)[0] <= 32 * count * jnp.finfo(psi.dtype).eps
+    factor = jnp.linalg.cholesky(jnp.where(singular, jnp.eye(count, dtype=psi.dtype), correlation))
+    whiten = linalg.solve_triangular(factor, jnp.diag(scale), lower=True)
+    gap = matmul(psi, fit.estimate) - jnp.asarray(null, psi.dtype)
+    statistic = (matmul(whiten, gap) ** 2).sum()
     if fit.df is None:
-        p_value = special.gammaincc(len(psi) / 2, statistic / 2)
+        p_value = special.gammaincc(count / 2, statistic / 2)
     else:
-        df = fit.df.min()
-        p_value = special.betainc(df / 2, len(psi) / 2, df / (df + statistic))
+        df, left = fit.df.min(), fit.df.min()
+        if fit.scatter is not None:
+            df, left = _degrees(fit.scatter, matmul(whiten, psi))
+        singular |= left < 0.5
+        p_value = f_tail(statistic * left / (count * df), count, left)
     status = first_failure(fit.status, flag(singular, Status.SINGULAR))
-    return JointTest(statistic, p_value, len(psi), status)
+    statistic, p_value = (jnp.where(singular, jnp.nan, value) for value in (statistic, p_value))
+    return JointTest(statistic, p_value, count, status)
+
+
+def _degrees(
+    scatter: Scatter, whiten: Float[Array, "restrictions contrasts"]
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """The covariance's degrees of freedom, and those that are left for the F's denominator.
+
+    The parts' variances are matched to a Wishart's (Krishnamoorthy and Yu, 2004).
+    """
+    count, free, shaped = len(whiten), jnp.zeros((), whiten.dtype), jnp.zeros((), whiten.dtype)
+    for part, df in scatter.free:
+        share = matmul(whiten, matmul(part, whiten.T))
+        free += ((share**2).sum() + jnp.trace(share) ** 2) / (df * count * (count + 1))
+    for loadings, df in scatter.loadings:
+        leverages = (matmul(whiten, loadings) ** 2).sum(0)
+        free += (2 * leverages**2 / df).sum() / (count * (count + 1))
+    for part, df in scatter.shaped:
+        shaped += (jnp.trace(matmul(whiten, matmul(part, whiten.T))) / count) ** 2 / df
+    df = 1 / (free + shaped)
+    return df, df - (count - 1) * free * df
 
 
 def _restrictions(

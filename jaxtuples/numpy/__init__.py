@@ -1,7 +1,7 @@
 """jaxtuples for real data: labels in, float64 NumPy out, and no JAX to know."""
 
-from jaxtuples.numpy._analysis import Analysis
-from jaxtuples.numpy._analyze import analyze
+from jaxtuples.numpy._analysis import CHOICES as CHOICES
+from jaxtuples.numpy._analysis import Analysis, analyze
 from jaxtuples.numpy._arrays import blocks, factorial_effects, simulate
 from jaxtuples.numpy._columns import DataWarning
 from jaxtuples.numpy._design import design

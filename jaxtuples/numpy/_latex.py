@@ -21,7 +21,7 @@ def latex_table(
     header: Sequence[str], rows: Sequence[Sequence[str]], labels: int, notes: Sequence[str]
 ) -> str:
     """A floating table whose first `labels` columns are text, and the rest numbers."""
-    body = [[*map(_escape, row[:labels]), *(f"${cell}$" for cell in row[labels:])] for row in rows]
+    body = [[*map(_escape, row[:labels]), *map(_number, row[labels:])] for row in rows]
     return "\n".join(
         [
             r"\begin{table}",
@@ -41,3 +41,7 @@ def latex_table(
 
 def _escape(text: str) -> str:
     return " ".join(text.split()).translate(_ESCAPES)
+
+
+def _number(text: str) -> str:
+    return "${}$".format(text.replace("inf", r"\infty"))

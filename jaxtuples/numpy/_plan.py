@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 LEFTOVER = -1
-ENOUGH_BLOCKS = 80
+_ENOUGH_BLOCKS = 80
 _MOST_ARMS_SHOWN = 8
 
 
@@ -64,7 +64,7 @@ class Plan:
 
     @property
     def leftover(self) -> Bool[np.ndarray, " units"]:
-        """The units that fill no block. They have an arm, and `analyze` leaves them out."""
+        """The units that fill no block. They have an arm, and `analyze` can include them."""
         return self.block == LEFTOVER
 
     def to_frame(self) -> Any:
@@ -83,12 +83,12 @@ class Plan:
         if left:
             lines.append(
                 f"Left over: {counted(left, 'unit')}, chosen at random and marked as block "
-                f"{LEFTOVER}. Each has an arm; the analysis leaves them out."
+                f"{LEFTOVER}. Each has an arm; the analysis includes them only if asked."
             )
-        if blocks < ENOUGH_BLOCKS:
+        if blocks < _ENOUGH_BLOCKS:
             remedy = "Use replicates, or analyse" if min(self.counts.values()) == 1 else "Analyse"
             lines.append(
-                f"With under {ENOUGH_BLOCKS} blocks the default test can be off its level. "
+                f"With under {_ENOUGH_BLOCKS} blocks the default test can be conservative. "
                 f"{remedy} with the contrast_pairs variance."
             )
         return "\n".join([*lines, "", str(self.balance)])

@@ -35,7 +35,11 @@ def forest_plot(
             "order of the effects, or draw the half-normal plot."
         )
     figure, axes = _rows(names, label)
-    axes.errorbar(estimate, range(len(names)), xerr=[estimate - low, high - estimate], fmt="o")
+    is_open, rows = np.isinf(high - low), np.arange(len(names))
+    lengths = np.where(is_open, 0, [estimate - low, high - estimate])
+    axes.errorbar(estimate, rows, xerr=lengths, fmt="o")
+    for row in rows[is_open]:
+        axes.axhline(row, linestyle=":")  # An unbounded interval.
     axes.axvline(0, color="grey", linewidth=0.8)
     return figure
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxtuples._atomic import write_atomically
+from jaxtuples._status import Status
 from jaxtuples.simulation._diagnosis import Moments, Sums
 
 FORMAT_VERSION = 1
@@ -77,5 +78,6 @@ def sums_from_arrays(prefix: str, arrays: Arrays) -> Sums:
         Moments(**fields_from_arrays(f"{prefix}.{part}", arrays, Moments._fields))
         for part in ("own", "paired")
     )
-    statuses: Any = arrays[f"{prefix}.statuses"]
+    counts = arrays[f"{prefix}.statuses"]  # An earlier release knew fewer kinds of failure.
+    statuses: Any = np.pad(counts, (0, max(len(Status) - len(counts), 0)))
     return Sums(own, None if paired.size is None else paired, statuses)

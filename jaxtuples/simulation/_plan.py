@@ -18,12 +18,12 @@ from jaxtuples.contrasts._contrast import Contrast, ContrastLike, as_contrast
 from jaxtuples.designs import Assignment, Design
 from jaxtuples.designs._matched import MatchedDesign
 from jaxtuples.dgps import Population, Process, Sample
-from jaxtuples.estimators import Estimate, Estimator
+from jaxtuples.estimators import Compliers, Estimate, Estimator
 from jaxtuples.estimators._names import as_estimator, default_estimator
 from jaxtuples.matching._matcher import Matcher, Matching
 
-# Outcomes, and any weights.
-_Revealed = tuple[Float[Array, "processes units"], Float[Array, "processes units"] | None]
+_Column = Float[Array, "processes units"]
+_Revealed = tuple[_Column, _Column | None, _Column | None]  # Outcomes, weights and take-up.
 
 
 class Scenario(NamedTuple):
@@ -156,12 +156,16 @@ class Plan(eqx.Module):
                     f"The means of {type(process).__name__} must have shape ({process.arms},), "
                     f"one for each arm, not {values.shape}."
                 )
-        return [
-            as_contrast(self.contrasts[group.contrast], len(means[group.processes[0]]))(
-                jnp.stack([means[process] for process in group.processes])
-            )
-            for group in self.groups
-        ]
+
+        def truth(group: _Group) -> Array:
+            contrast = as_contrast(self.contrasts[group.contrast], len(means[group.processes[0]]))
+            effects = contrast(jnp.stack([means[process] for process in group.processes]))
+            if not isinstance(self.estimators[group.estimator], Compliers):
+                return effects
+            take_up = [jnp.asarray(self.processes[p].take_up(), float) for p in group.processes]
+            return effects / contrast(jnp.stack(take_up))
+
+        return list(map(truth, self.groups))
 
     def _estimate(
         self,
@@ -173,10 +177,10 @@ class Plan(eqx.Module):
         estimator = self.estimators[group.estimator] or default_estimator(assignment)
         contrast = self.contrasts[group.contrast]
 
-        def estimate(outcomes: Array, weights: Array | None) -> Estimate:
-            fit = estimator(
-                outcomes, assignment, contrast, covariates=sample.covariates, weights=weights
-            )
+        def estimate(outcomes: Array, weights: Array | None, received: Array | None) -> Estimate:
+            options = {"covariates": sample.covariates, "weights": weights}
+            options |= {} if received is None else {"received": received}
+            fit = estimator(outcomes, assignment, contrast, **options)
             return Estimate(fit.estimate, fit.std_error, fit.df, status=fit.status)
 
         return jax.vmap(estimate)(*revealed)
@@ -185,9 +189,9 @@ class Plan(eqx.Module):
 def _reveal(dgps: list[Process], sample: Sample, arm: Int[Array, " units"]) -> _Revealed:
     """Processes that differ only in their parameters are traced once, under `vmap`."""
 
-    def observe(dgp: Process) -> tuple[Array, Array | None]:
+    def observe(dgp: Process) -> _Revealed:
         population = Population(dgp, sample)
-        return population.outcomes(arm), population.weights(arm)
+        return population.outcomes(arm), population.weights(arm), population.received(arm)
 
     def kind(dgp: Process) -> Any:
         leaves, structure = jax.tree.flatten(dgp)
@@ -200,10 +204,15 @@ def _reveal(dgps: list[Process], sample: Sample, arm: Int[Array, " units"]) -> _
         eqx.filter_vmap(observe, axis_size=len(alike))(jax.tree.map(stack, *alike))
         for alike in (list(run) for _, run in itertools.groupby(dgps, kind))
     ]
-    outcomes = jnp.concatenate([y for y, _ in runs])
-    if all(weights is None for _, weights in runs):
-        return outcomes, None
-    return outcomes, jnp.concatenate([jnp.ones_like(y) if u is None else u for y, u in runs])
+    outcomes, weights, received = zip(*runs, strict=True)
+
+    def joined(parts: Sequence[Array | None], default: float) -> Array | None:
+        if all(part is None for part in parts):
+            return None
+        pairs = zip(outcomes, parts, strict=True)
+        return jnp.concatenate([jnp.full_like(y, default) if v is None else v for y, v in pairs])
+
+    return jnp.concatenate(outcomes), joined(weights, 1), joined(received, np.nan)
 
 
 def _check_kinds(scenario: Scenario) -> None:

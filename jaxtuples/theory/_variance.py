@@ -67,6 +67,9 @@ def variance_limit(
     if is_blocked and isinstance(chosen, estimators.FixedEffects | estimators.BlockCluster):
         return _regression_limit(dgp, chosen, contrast, covariates, shares, covered.allocation.size)
     is_consistent = isinstance(chosen, NeighbourEstimator if is_blocked else estimators.Stratified)
+    if isinstance(chosen, estimators.Blocked) and chosen.population == "units":
+        suited = ("tuples", "contrast_pairs") if is_blocked else ("stratified",)
+        is_consistent = chosen.variance in ("auto", *suited)
     if chosen is None or (is_consistent and (usual or not isinstance(covered, MatchedDesign))):
         return _variance(dgp, covered, contrast, covariates, shares)
     raise ValueError(

@@ -3,15 +3,22 @@
 import dataclasses
 import json
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxtuples._optional import require
-from jaxtuples._text import counted, format_table, listing
+from jaxtuples._text import format_table
+from jaxtuples.numpy._analysis._records import (
+    ArmSummary,
+    FirstStage,
+    JointResult,
+    Method,
+    Sample,
+    p_text,
+)
 from jaxtuples.numpy._latex import latex_table
-from jaxtuples.numpy._plan import ENOUGH_BLOCKS
 from jaxtuples.numpy._plots import forest_plot, half_normal_plot
 
 if TYPE_CHECKING:
@@ -28,80 +35,6 @@ _HEADINGS = {
     "p_adjusted": "adjusted p",
     "p_randomization": "randomization p",
 }
-_REASONS = {
-    "leftover": "left over by the design",
-    "irregular": "in blocks of another make-up",
-    "missing": "with a missing value",
-    "incomplete_block": "in a block with a missing value",
-}
-
-
-class Sample(NamedTuple):
-    """The blocks and rows behind one outcome in one subgroup, and the rows left out, by reason."""
-
-    outcome: str
-    subgroup: Any
-    blocks: int
-    units: int
-    left_out: dict[str, int]
-
-
-class JointResult(NamedTuple):
-    """A Wald test that the named effects are all zero."""
-
-    outcome: str
-    subgroup: Any
-    names: tuple[str, ...]
-    statistic: float
-    p_value: float
-
-
-class Method(NamedTuple):
-    """What was recognised and what ran. No `neighbours` means the order of the block labels."""
-
-    variance: str
-    alpha: float
-    arms: tuple[Any, ...]
-    counts: tuple[int, ...] | None
-    factors: dict[str, tuple[Any, Any]]
-    neighbours: tuple[str, ...]
-    adjusted_for: tuple[str, ...]
-    clustered: bool
-    multiplicity: str | None
-    draws: int | None
-    seed: int | None
-
-    @property
-    def uses_neighbours(self) -> bool:
-        """Whether the variance compares neighbouring blocks."""
-        has_lone_units = self.variance == "tuples" and 1 in (self.counts or ())
-        return has_lone_units or self.variance == "contrast_pairs"
-
-    def describe(self) -> list[str]:
-        """Sentences for the foot of a table."""
-        kind = "simultaneous " * (self.multiplicity == "max_t")
-        lines = [f"Variance: {self.variance}, with {100 * (1 - self.alpha):g}% {kind}intervals."]
-        if self.counts is not None:
-            parts = [f"{count} {arm}" for count, arm in zip(self.counts, self.arms, strict=True)]
-            make_up = f"{sum(self.counts)} units" if self.factors else listing(parts)
-            lines.append(f"Each block holds {make_up}{' (whole clusters)' * self.clustered}.")
-        if self.factors:
-            steps = [f"{name} from {low} to {high}" for name, (low, high) in self.factors.items()]
-            lines.append(f"Effects are of moving {listing(steps, 20)}.")
-        if self.uses_neighbours:
-            rule = f"are matched on {listing(self.neighbours)}"
-            lines.append(
-                f"Neighbours {rule if self.neighbours else 'follow the order of the block labels'}."
-            )
-        else:
-            lines.append("This variance uses no neighbours.")
-        if self.adjusted_for:
-            lines.append(f"Adjusted for {listing(self.adjusted_for, 20)}.")
-        if self.multiplicity:
-            lines.append(f"Adjusted p: {self.multiplicity}, over all the effects.")
-        if self.draws:
-            lines.append(f"Randomization p: {self.draws:,} shuffles in blocks, seed {self.seed}.")
-        return lines
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -118,6 +51,8 @@ class Analysis:
     p_adjusted: Float[np.ndarray, " effects"] | None = None
     p_randomization: Float[np.ndarray, " effects"] | None = None
     samples: tuple[Sample, ...]
+    arms: tuple[ArmSummary, ...] = ()
+    first_stage: tuple[FirstStage, ...] = ()
     joint: tuple[JointResult, ...]
     method: Method
 
@@ -131,21 +66,24 @@ class Analysis:
     __repr__ = summary
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain lists, one entry for each effect, and the samples, joint tests and method."""
+        """Plain lists, one entry for each effect, and then the records."""
         return {
-            **self._columns(),
+            **self.columns(),
             "samples": [sample._asdict() for sample in self.samples],
             "joint": [test._asdict() for test in self.joint],
+            "arms": [arms._asdict() for arms in self.arms],
+            "first_stage": [stage._asdict() for stage in self.first_stage],
             "method": self.method._asdict(),
         }
 
     def to_json(self) -> str:
-        """`to_dict` as JSON."""
-        return json.dumps(self.to_dict(), indent=2, default=str, allow_nan=False)
+        """`to_dict` as JSON, which has no infinity: the end of an unbounded interval is null."""
+        text = json.dumps(self.to_dict(), default=str)
+        return json.dumps(json.loads(text, parse_constant=lambda _: None), indent=2)
 
     def to_frame(self) -> Any:
         """A pandas data frame with a row for each effect."""
-        frame = require("pandas", "files").DataFrame(self._columns())
+        frame = require("pandas", "files").DataFrame(self.columns())
         return frame.rename(columns={"names": "name"})
 
     def to_latex(self) -> str:
@@ -162,7 +100,8 @@ class Analysis:
         errors = np.where(self.std_error > 0, self.std_error, np.inf)
         return half_normal_plot(self._titles(), self.estimate / errors)
 
-    def _columns(self, most: int | None = None) -> dict[str, list[Any]]:
+    def columns(self, most: int | None = None) -> dict[str, list[Any]]:
+        """The table of effects, or its first rows."""
         each = len(self.names) // len(self.samples)
         owners = [self.samples[row // each] for row in range(len(self.names))[:most]]
         columns: dict[str, list[Any]] = {"outcome": [sample.outcome for sample in owners]}
@@ -180,7 +119,7 @@ class Analysis:
 
     def _table(self, most: int) -> tuple[list[str], list[list[str]], int]:
         """The header, the rows as text, and how many columns hold labels."""
-        columns = self._columns(most)
+        columns = self.columns(most)
         labels = len(columns.keys() - _HEADINGS)
         errors = columns["std_error"]
         rows = zip(
@@ -191,29 +130,13 @@ class Analysis:
 
     def _notes(self) -> list[str]:
         lines = self.method.describe()
-        for sample in self.samples:
-            gone = [f"{n:,} {_REASONS[reason]}" for reason, n in sample.left_out.items() if n]
-            lines.append(
-                f"{_title(sample)}: {counted(sample.blocks, 'block')} and "
-                f"{counted(sample.units, 'unit')}. Left out: {', '.join(gone) or 'none'}."
-            )
-        lines += [
-            f"{_title(test)}: joint test of {listing(test.names)}: Wald statistic "
-            f"{test.statistic:.3f}, p {_cell('p_value', test.p_value, 0)}."
-            for test in self.joint
-        ]
+        for sample, arms in zip(self.samples, self.arms, strict=True):
+            lines += [sample.describe(), arms.describe(self.method)]
+        lines += [record.describe() for record in (*self.first_stage, *self.joint)]
         dropped = (s.left_out["irregular"] + s.left_out["incomplete_block"] for s in self.samples)
         if self.method.uses_neighbours and not self.method.neighbours and any(dropped):
             lines.append("The blocks that remain are paired anew, in the same order.")
-        if self.method.variance == "tuples" and min(s.blocks for s in self.samples) < ENOUGH_BLOCKS:
-            lines.append(
-                f"With under {ENOUGH_BLOCKS} blocks, consider the contrast_pairs variance."
-            )
         return lines
-
-
-def _title(result: Sample | JointResult) -> str:
-    return result.outcome + ("" if result.subgroup is None else f", subgroup {result.subgroup}")
 
 
 def _cell(field: str, value: Any, error: float) -> str:
@@ -221,7 +144,7 @@ def _cell(field: str, value: Any, error: float) -> str:
     if field not in _HEADINGS:
         return str(value)
     if field.startswith("p_"):
-        return "<0.0001" if value < 1e-4 else f"{value:.4f}"
+        return p_text(value)
     if field == "df":
         return f"{value:.1f}"
     if error and not 1e-8 < error < 1e12:

@@ -1,4 +1,4 @@
-"""Recognising the design of a real experiment, and setting aside what does not fit it."""
+"""Reading the design of a real experiment, and setting aside what does not fit it."""
 
 from typing import Any, NamedTuple
 
@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxtuples._text import counted, listing
+from jaxtuples.numpy._analysis._options import Options
 from jaxtuples.numpy._arms import Arms
 from jaxtuples.numpy._labels import Labels
 from jaxtuples.numpy._plan import LEFTOVER
@@ -16,7 +17,8 @@ _MOST_CELLS_A_ROW = 50
 class Layout(NamedTuple):
     """The randomized units, which are rows or clusters of rows, and which of them fit.
 
-    `counts` is each arm's number of units in a block, or None where blocks are large strata.
+    `usual` is the commonest make-up of a block, which the `unusual` blocks lack. The `irregular`
+    ones are left out.
     """
 
     arms: Arms
@@ -24,9 +26,19 @@ class Layout(NamedTuple):
     unit_of_row: Int[np.ndarray, " rows"]
     arm_of_unit: Int[np.ndarray, " units"]
     block_of_unit: Int[np.ndarray, " units"]
-    counts: tuple[int, ...] | None
+    usual: tuple[int, ...]
     leftover: Bool[np.ndarray, " blocks"]
+    unusual: Bool[np.ndarray, " blocks"]
     irregular: Bool[np.ndarray, " blocks"]
+
+    @property
+    def units(self) -> int:
+        """How many were randomized."""
+        return len(self.arm_of_unit)
+
+    def blocks_with(self, rows: Bool[np.ndarray, " rows"]) -> Bool[np.ndarray, " blocks"]:
+        """The blocks that hold any of these rows."""
+        return np.bincount(self.blocks.codes[rows], minlength=len(self.leftover)) > 0
 
     def name_blocks(self, selected: Bool[np.ndarray, " blocks"]) -> str:
         """Such as '2 blocks (4, 17)'."""
@@ -35,9 +47,13 @@ class Layout(NamedTuple):
 
 
 def recognise(
-    arms: Arms, blocks: Labels, clusters: Labels | None, *, as_strata: bool, drop_irregular: bool
+    arms: Arms,
+    blocks: Labels,
+    clusters: Labels | None,
+    options: Options,
+    absent: Bool[np.ndarray, " rows"],
 ) -> Layout:
-    """Take the commonest make-up of a block as the design."""
+    """The arms that most blocks hold are the design's. Advice allows for the `absent` outcomes."""
     rows, number = len(blocks.codes), len(arms.labels.levels)
     unit_of_row = np.arange(rows) if clusters is None else clusters.codes
     arm, block = (_by_unit(*part, clusters) for part in (("arm", arms.labels), ("block", blocks)))
@@ -49,40 +65,40 @@ def recognise(
         )
     table = np.bincount(block * number + arm, minlength=number * len(blocks.levels))
     table, leftover = table.reshape(-1, number), _leftover(blocks.levels)
-    usual = _commonest(table[~leftover])
-    present = (table[~leftover].sum(0) if as_strata else usual) > 0
-    fits = ((table > 0) == present if as_strata else table == usual).all(1)
-    layout = Layout(arms, blocks, unit_of_row, arm, block, None, leftover, ~fits & ~leftover)
-    if layout.irregular.any() and not drop_irregular:
+    # An arm that few blocks hold, such as a misspelling, is no reason to leave out the others.
+    present = 2 * (table[~leftover] > 0).sum(0) >= (~leftover).sum()
+    if options.irregular == "drop" and options.variance != "stratified":
+        present = _commonest(table[~leftover]) > 0
+    lacking = ((table > 0) != present).any(1) & ~leftover
+    whole = ~lacking & ~leftover
+    if present.sum() < 2 or not whole.any() or not (present.all() if arms.factors else present[0]):
+        usual = _commonest(table[~leftover])
+        names = [arms.name(code) for code in np.flatnonzero(usual == 0)[:9].tolist()]
         raise ValueError(
-            f"{'Each stratum must hold every arm' if as_strata else _most(usual, arms)}, but not "
-            f"{layout.name_blocks(layout.irregular)}; the first has "
-            f"{_make_up(table[layout.irregular.argmax()], arms)}. Correct the labels, give absent "
-            "units a row with no outcome, or pass irregular='drop'."
-        )
-    if present.sum() < 2 or not present[0] or (arms.factors and not present.all()):
-        lacking = [arms.name(code) for code in np.flatnonzero(~present)[:9].tolist()]
-        raise ValueError(
-            f"{_most(usual, arms)}, and so lack {listing(lacking)}. Each block must hold every "
+            f"{_most(usual, arms)}, and so lack {listing(names)}. Each block must hold every "
             "arm: check the columns, and pass cluster= if groups of rows were assigned together."
         )
-    if as_strata:
-        _check_shares(layout, table * (fits & ~leftover)[:, None])
-    # An arm that only dropped blocks hold, such as a misspelling, goes with them.
+    usual = _commonest(table[whole])
+    unusual = (table != usual).any(1) & ~leftover
+    is_strict = options.irregular in ("drop", "raise") and options.variance != "stratified"
+    lacking |= leftover & table[:, ~present].any(1) & (options.leftovers == "include")
+    irregular = unusual | lacking if is_strict else lacking
     kept = Arms(Labels(arms.labels.levels[present], arms.labels.codes), arms.factors)
-    counts = None if as_strata else tuple(usual[present].tolist())
-    return layout._replace(arms=kept, arm_of_unit=(present.cumsum() - 1)[arm], counts=counts)
-
-
-def _check_shares(layout: Layout, table: Int[np.ndarray, "strata arms"]) -> None:
-    """Pooled arm means are confounded unless every stratum has the same shares, up to rounding."""
-    sizes = table.sum(1, keepdims=True)
-    gaps = np.abs(table - sizes * table.sum(0) / max(table.sum(), 1))
-    if (uneven := (gaps - 2 - sizes / 50).max(1) > 0).any():
+    counts, position = tuple(usual[present].tolist()), (present.cumsum() - 1)[arm]
+    layout = Layout(
+        kept, blocks, unit_of_row, position, block, counts, leftover, unusual, irregular
+    )
+    if irregular.any() and options.irregular in ("keep", "raise"):
+        first = _make_up(table[irregular.argmax()], arms)
+        rule = _most(usual, arms) if is_strict else f"Most blocks hold {_names(present, arms)}"
+        advice = "irregular='drop_lacking'" if lacking.any() else "irregular='keep'"
+        if options.missing == "raise" and (layout.blocks_with(absent) & whole).any():
+            advice += " and missing='available'"
         raise ValueError(
-            f"The arms' shares in {layout.name_blocks(uneven)} differ from the overall ones, which "
-            "would confound the arm means. Analyse strata with different shares apart."
+            f"{rule}, but not {layout.name_blocks(irregular)}; the first has {first}. Correct the "
+            f"labels, or pass {advice}, which keeps all the {'other ' * bool(lacking.any())}blocks."
         )
+    return layout
 
 
 def _by_unit(kind: str, labels: Labels, clusters: Labels | None) -> Int[np.ndarray, " units"]:
@@ -106,10 +122,12 @@ def _leftover(levels: np.ndarray) -> Bool[np.ndarray, " blocks"]:
 
 
 def _commonest(table: Int[np.ndarray, "blocks arms"]) -> Int[np.ndarray, " arms"]:
-    """Of equally common rows, the fullest."""
-    whole_rows = np.ascontiguousarray(table).view(f"V{table[0].nbytes}").ravel()
+    """Of equally common rows, the largest."""
+    narrow = np.ascontiguousarray(table, np.min_scalar_type(table.max()))
+    whole_rows = narrow.view(f"V{narrow[0].nbytes}").ravel()
     _, first, counts = np.unique(whole_rows, return_index=True, return_counts=True)
-    return table[first[np.lexsort([(table[first] > 0).sum(1), counts])[-1]]]
+    rows = table[first]
+    return rows[np.lexsort([rows.sum(1), (rows > 0).sum(1), counts])[-1]]
 
 
 def _most(usual: Int[np.ndarray, " arms"], arms: Arms) -> str:
@@ -120,3 +138,7 @@ def _make_up(counts: Int[np.ndarray, " arms"], arms: Arms) -> str:
     return listing(
         [f"{counts[code]} {arms.name(code)}" for code in np.flatnonzero(counts).tolist()]
     )
+
+
+def _names(chosen: Bool[np.ndarray, " arms"], arms: Arms) -> str:
+    return "each of " + listing([arms.name(code) for code in np.flatnonzero(chosen).tolist()])

@@ -1,0 +1,280 @@
+"""Any blocked experiment, with references that hold in small samples."""
+
+import dataclasses
+from typing import Literal, NamedTuple, get_args
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxtuples._checks import one_of
+from jaxtuples._kernels.indexing import take
+from jaxtuples._kernels.linear import matmul, safe_divide
+from jaxtuples._status import Status, flag
+from jaxtuples.estimators._cells import FEWEST_REGULAR, Cells, effective
+from jaxtuples.estimators._estimator import Experiment
+from jaxtuples.estimators._means import ArmMeans, Evidence, MeansEstimator
+from jaxtuples.estimators._neighbours import Run
+from jaxtuples.estimators._spread import Spread, Term
+
+Variance = Literal["auto", "tuples", "contrast_pairs", "stratified", "robust", "block_cluster"]
+Population = Literal["units", "sample", "blocks"]
+
+_LARGE_CELL = 5
+
+
+class Grouping(NamedTuple):
+    """How many blocks each formula serves, and whether neighbours demonstrably differ."""
+
+    tuples: Int[Array, ""]
+    contrast_pairs: Int[Array, ""]
+    within_blocks: Int[Array, ""]
+    between_blocks: Int[Array, ""]
+    uses_neighbours: Bool[Array, ""]
+    looks_unordered: Bool[Array, ""]
+
+
+class _Groups(NamedTuple):
+    """Masks of the blocks that compare neighbours, that have replicates, and the rest."""
+
+    neighbours: Bool[Array, " blocks"]
+    replicated: Bool[Array, " blocks"]
+    rest: Bool[Array, " blocks"]
+
+
+class Blocked(MeansEstimator):
+    """Blocks or strata of any size and shares, each weighted by its size, with a Student t.
+
+    The commonest make-up, given four blocks, gets the chosen `variance`. `"auto"` is `"tuples"`
+    unless neighbours demonstrably differ, and then `"contrast_pairs"`. Other blocks get Neyman's
+    variance where they hold every arm twice, and otherwise Pashley and Miratrix's (2021).
+    `"stratified"` treats all blocks in those two ways, and `"robust"` and `"block_cluster"` are
+    the sandwich variances of the weighted regression on the arms.
+
+    The effect is an average over the `population` that the `"units"` were drawn from, over this
+    `"sample"`, or over the population that whole `"blocks"` were drawn from.
+    """
+
+    variance: Variance = eqx.field(static=True, default="auto")
+    population: Population = eqx.field(static=True, default="units", kw_only=True)
+    unordered: Bool[Array, ""] | None = eqx.field(default=None, kw_only=True, repr=False)
+
+    def __check_init__(self) -> None:
+        one_of("variance", self.variance, get_args(Variance))
+        one_of("population", self.population, get_args(Population))
+        if self.population == "blocks" and self.variance not in ("auto", "block_cluster"):
+            raise ValueError(
+                f"The {self.variance} variance is too small where whole blocks were drawn. With "
+                "population='blocks', use variance='auto'."
+            )
+
+    def settled(self, experiment: Experiment) -> "Blocked":
+        if self.variance != "auto" or self.unordered is not None or self._compares_all_blocks:
+            return self
+        return dataclasses.replace(self, unordered=self.grouping(experiment).looks_unordered)
+
+    def grouping(self, experiment: Experiment) -> Grouping:
+        """Which formulas run on these data."""
+        cells = self._cells(experiment)
+        neighbours, replicated, rest = self._groups(cells)
+        if self._compares_all_blocks or self.variance == "robust":
+            rest = (neighbours | replicated | rest) & self._compares_all_blocks
+            neighbours = replicated = jnp.zeros_like(rest)
+        totals = cells.totals(cells.means(experiment.outcomes).scores)
+        unordered = _run(cells, totals, neighbours).looks_unordered()
+        unordered &= neighbours.sum() >= FEWEST_REGULAR
+        by_pairs, papers = self._by_pairs(unordered), self._papers(cells, replicated)
+        counts = jnp.stack(
+            [neighbours & ~by_pairs | papers, neighbours & by_pairs, replicated & ~papers, rest]
+        ).sum(1)
+        return Grouping(*counts, uses_neighbours=neighbours.any(), looks_unordered=unordered)
+
+    def moments(self, experiment: Experiment) -> tuple[ArmMeans, Spread]:
+        cells = self._cells(experiment)
+        means = cells.means(experiment.outcomes)
+        scores = means.scores
+        if not (self.population == "blocks" and self.variance == "auto"):
+            # A heavy unit draws its arm's mean towards itself, and so hides its own error.
+            scores *= jnp.where(cells.is_uneven, safe_divide(1, jnp.sqrt(1 - cells.pull)), 1)
+        if self.variance == "robust":
+            return means, _robust(cells, scores)
+        if self._compares_all_blocks:
+            spread = _clustered(cells, scores, as_stata=self.variance == "block_cluster")
+        else:
+            spread = self._by_groups(cells, scores)
+        if not experiment.assignment.has_leftovers:
+            return means, spread
+        loose = _loose(cells, scores)
+        return means, Spread((*spread.terms, loose), (*spread.joint_terms, loose), spread.status)
+
+    def evidence(self, experiment: Experiment, covariates: int) -> Evidence:
+        """Large cells, and blocks of their own kind, show the slopes within cells."""
+        cells = self._cells(experiment)
+        least = jnp.where(cells.loose, 0, cells.counts.min(1))
+        is_better_within = (self.variance == "auto") & (least >= _LARGE_CELL)
+        is_better_within |= ~cells.regular | (cells.regular.sum() < covariates + 3)
+        within = (least >= 2) & is_better_within
+        between = (least > 0) & ~within
+        shares, blocks = jnp.where(between, cells.shares, 0), between.sum(dtype=least.dtype)
+        is_within = take(within, cells.cell // cells.counts.shape[1])
+
+        def rows(values: Array, weights: Array) -> Array:
+            scores = cells.means(values).scores
+            totals = jnp.where(between, matmul(cells.totals(scores), weights), 0)
+            totals -= shares * safe_divide(totals.sum(), shares.sum())
+            totals *= jnp.sqrt(safe_divide(blocks, jnp.maximum(blocks - 1, 0)))
+            units = jnp.where(is_within, cells.deviations(scores) * take(weights, cells.arm), 0)
+            return jnp.concatenate([totals, units])
+
+        influence = cells.influence().mean(1)
+        parts = jnp.stack([influence * between, influence * within]).sum(1)
+        spare = 2 * (within * (cells.counts.mean(1) - 1)).sum()  # A contrast has two arms or more.
+        degrees = jnp.maximum(jnp.stack([blocks - 1, spare]), 1)
+        return Evidence(rows, 1 / ((parts / parts.sum()) ** 2 / degrees).sum())
+
+    @property
+    def _compares_all_blocks(self) -> bool:
+        return self.population == "blocks" or self.variance == "block_cluster"
+
+    @property
+    def _adds_heterogeneity(self) -> bool:
+        """The paper's variance is always for the units' population."""
+        return self.population == "units" or self.variance == "tuples"
+
+    def _cells(self, experiment: Experiment) -> Cells:
+        return Cells.of(experiment, pool=self.variance != "stratified")
+
+    def _groups(self, cells: Cells) -> _Groups:
+        least = jnp.where(cells.loose, 0, cells.counts.min(1))
+        fewest = 2 if self.variance == "tuples" else FEWEST_REGULAR
+        neighbours = cells.regular & (cells.regular.sum() >= fewest)
+        if self.variance != "contrast_pairs":
+            neighbours &= least == 1
+        return _Groups(neighbours, (least >= 2) & ~neighbours, (least == 1) & ~neighbours)
+
+    def _by_pairs(self, unordered: Bool[Array, ""] | bool) -> Bool[Array, ""]:
+        """Whether neighbours are compared by their contrasts."""
+        if self.variance == "auto" and self.population == "units":
+            return jnp.asarray(unordered)
+        return jnp.asarray(self.variance != "tuples")
+
+    def _papers(self, cells: Cells, replicated: Bool[Array, " blocks"]) -> Bool[Array, " blocks"]:
+        """The replicated blocks that get the paper's variance, which is nearly Neyman's."""
+        fewest = 2 if self.variance == "tuples" else FEWEST_REGULAR
+        is_papers = self._adds_heterogeneity & (cells.regular.sum() >= fewest)
+        return replicated & cells.regular & is_papers
+
+    def _by_groups(self, cells: Cells, scores: Float[Array, " units"]) -> Spread:
+        groups, totals = self._groups(cells), cells.totals(scores)
+        within = cells.totals(cells.deviations(scores) ** 2)
+        shrink = jnp.where(
+            self._papers(cells, groups.replicated), 1 - safe_divide(1, cells.sizes), 1
+        )
+        others = [
+            _neyman(cells, within * (groups.replicated * shrink)[:, None]),
+            _pashley_miratrix(cells, totals, groups.rest),
+        ]
+        if self._adds_heterogeneity:
+            others.append(_heterogeneity(cells, totals, groups))
+        status = flag(groups.rest.any() & (cells.shares.max() == 1), Status.SINGULAR)
+        if self.variance == "stratified":
+            return Spread(tuple(others), status=status)
+        terms, joint = self._by_neighbours(cells, totals, within, groups.neighbours)
+        return Spread((*terms, *others), (*joint, *others), status)
+
+    def _by_neighbours(
+        self,
+        cells: Cells,
+        totals: Float[Array, "blocks arms"],
+        within: Float[Array, "blocks arms"],
+        chosen: Bool[Array, " blocks"],
+    ) -> tuple[list[Term], list[Term]]:
+        """The terms for single contrasts, and those for a joint test."""
+        run, counts = _run(cells, totals, chosen), cells.counts[chosen.argmax()]
+        unordered = self.unordered
+        if unordered is None:
+            unordered = self.variance == "auto" and run.looks_unordered()
+        by_pairs = self._by_pairs(unordered).astype(totals.dtype)
+        # Blocks with few observed units, or with a large cluster, are not equally informative.
+        share = effective(cells.influence().sum(1) * chosen) / run.blocks
+
+        def thinned(term: Term, spent: int, factor: Array) -> Term:
+            df = jnp.maximum((jnp.asarray(term.df) + spent) * share - spent, 1)
+            return term._replace(df=df).times(factor)
+
+        terms, joint = [], []
+        if self.variance != "contrast_pairs" and self._adds_heterogeneity:
+            own = (within * chosen[:, None]).sum(0) * run.blocks
+            papers = run.tuples(jnp.where(counts > 1, own, run.noise()))
+            terms.append(thinned(papers._replace(df=run.blocks - 1), 1, 1 - by_pairs))
+            joint.append(terms[0])
+        if self.variance != "tuples":
+            pairs = run.contrast_pairs() if self._adds_heterogeneity else [run.differences()]
+            terms += [thinned(term, spent, by_pairs) for spent, term in enumerate(pairs)]
+            joint.append(thinned(run.between_blocks(), 1, by_pairs))
+        return terms, joint
+
+
+def _run(cells: Cells, totals: Float[Array, "blocks arms"], chosen: Bool[Array, " blocks"]) -> Run:
+    """The chosen blocks' means of the scores, times those blocks' share of the units."""
+    blocks = chosen.sum(dtype=totals.dtype)
+    return Run.among(totals * blocks, chosen, jnp.maximum(cells.sizes[chosen.argmax()], 1))
+
+
+def _neyman(cells: Cells, variances: Float[Array, "blocks arms"]) -> Term:
+    """The sum of the cells' own variances."""
+    units = safe_divide(cells.influence() ** 2, cells.totals(cells.pull**4))
+    shares = safe_divide(variances, variances.sum(0))
+    inverse = (shares**2 / jnp.maximum(units - 1, 1)).sum(0)
+    return Term(diagonal=variances.sum(0), df=1 / jnp.where(inverse > 0, inverse, 1))
+
+
+def _pashley_miratrix(
+    cells: Cells, totals: Float[Array, "blocks arms"], chosen: Bool[Array, " blocks"]
+) -> Term:
+    """The spread of small blocks of any size. If one dominates, each against all the others."""
+    shares, means = cells.shares * chosen, safe_divide(totals, cells.shares[:, None])
+    whole, sizes = shares.sum(), cells.sizes * chosen
+    room = sizes.sum() - 2 * sizes
+    a = safe_divide(sizes**2, jnp.maximum(room, 0))
+    centred = means - safe_divide(matmul(shares, means), whole)
+    usual = centred * (whole * jnp.sqrt(safe_divide(a, sizes.sum() + a.sum())))[:, None]
+    alone = means * safe_divide(shares, 1 - shares)[:, None]
+    is_usual = room.min() > 0
+    blocks = effective(cells.influence().sum(1) * chosen)
+    return Term(jnp.where(is_usual, usual, alone), df=jnp.maximum(blocks - 1, 1))
+
+
+def _heterogeneity(cells: Cells, totals: Float[Array, "blocks arms"], groups: _Groups) -> Term:
+    """The groups' effects differ, and a sample draws its share of each group at random."""
+    pooled = jnp.stack([groups.neighbours, groups.rest]).astype(totals.dtype)
+    sizes = jnp.concatenate([matmul(pooled, cells.sizes), cells.sizes * groups.replicated])
+    sums = jnp.concatenate([matmul(pooled, totals), totals])
+    return Term(sums * safe_divide(1, jnp.sqrt(sizes))[:, None], df=cells.sizes.sum() - 1)
+
+
+def _loose(cells: Cells, scores: Float[Array, " units"]) -> Term:
+    """Units that filled no block are as good as independent."""
+    squares = cells.totals(scores**2)[-1]
+    return Term(diagonal=squares, df=jnp.maximum(cells.counts[-1], 1))
+
+
+def _robust(cells: Cells, scores: Float[Array, " units"]) -> Spread:
+    """HC0, with the degrees of freedom of the thinnest arm."""
+    units = safe_divide(cells.influence().sum(0) ** 2, cells.totals(cells.pull**4).sum(0))
+    squares = cells.totals(scores**2).sum(0)
+    return Spread((Term(jnp.zeros_like(squares)[None], squares, jnp.maximum(units.min() - 1, 1)),))
+
+
+def _clustered(cells: Cells, scores: Float[Array, " units"], *, as_stata: bool) -> Spread:
+    """Each block as one draw. For equal blocks this is the sample variance of their contrasts."""
+    totals, influence = cells.totals(scores), cells.influence().sum(1) * ~cells.loose
+    blocks = (influence > 0).sum(dtype=totals.dtype)
+    if as_stata:
+        units = (cells.pull > 0).sum(dtype=totals.dtype)
+        scale = safe_divide(blocks * (units - 1), (blocks - 1) * (units - totals.shape[1]))
+    else:
+        scale = safe_divide(1, jnp.maximum(1 - cells.totals(cells.pull).mean(1), 0))
+    rows = totals * jnp.sqrt(scale * ~cells.loose)[:, None]
+    term = Term(rows, df=jnp.maximum(effective(influence) - 1, 1))
+    return Spread((term,), status=flag(blocks < 2, Status.SINGULAR))

@@ -1,0 +1,133 @@
+"""Blocks of any make-up, as tables of block by arm.
+
+Everything is a mask over tables of fixed shape, so one program serves blocks of all sizes.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxtuples._kernels.indexing import take
+from jaxtuples._kernels.linear import safe_divide
+from jaxtuples._status import Status, flag
+from jaxtuples.estimators._estimator import Experiment
+from jaxtuples.estimators._means import ArmMeans, sum_by, typical
+
+FEWEST_REGULAR = 4
+
+
+class Cells(NamedTuple):
+    """What the assignment and the weights fix, before any outcome is seen.
+
+    `regular` marks the blocks of the commonest make-up, and `loose` the units that filled no
+    block. `counts` holds the units that a block's shares rest on, which `counted` marks. `pull`
+    is each unit's weight in its arm's mean: its own weight over its arm's share of its block.
+    """
+
+    arm: Int[Array, " units"]
+    cell: Int[Array, " units"]
+    counted: Bool[Array, " units"]
+    pull: Float[Array, " units"]
+    counts: Float[Array, "blocks arms"]
+    regular: Bool[Array, " blocks"]
+    loose: Bool[Array, " blocks"]
+    is_uneven: Bool[Array, ""]
+    status: Int[Array, ""]
+
+    @classmethod
+    def of(cls, experiment: Experiment, *, pool: bool) -> "Cells":
+        """`pool` looks for a commonest make-up, whose blocks' observed units are pooled."""
+        assignment, dtype = experiment.assignment, experiment.outcomes.dtype
+        arm, arms = assignment.arm, assignment.arms
+        block, blocks = assignment.block, len(arm) // assignment.allocation.size
+        if block is None:
+            block = jnp.zeros_like(arm) if assignment.stratum is None else assignment.stratum
+            blocks = assignment.strata
+        weights = jnp.ones(len(arm), dtype) if experiment.weights is None else experiment.weights
+        cell, is_observed = block * arms + arm, weights > 0
+        flags = jnp.stack([jnp.ones_like(arm), is_observed.astype(arm.dtype)], 1)
+        assigned, observed = sum_by(flags, cell, blocks * arms).T.reshape(2, blocks, arms)
+        loose = np.arange(blocks) == (blocks - 1 if assignment.has_leftovers else -1)
+        in_use = (assigned > 0).any(1) & ~loose
+        regular = in_use & pool
+        if pool and assignment.members is None:
+            regular = _commonest(assigned, in_use)
+        # Where it can, a block of its own kind stands on its observed units alone.
+        stands = (observed >= 2).all(1) & ~regular & ~loose
+        counts = jnp.where(stands[:, None], observed, assigned).astype(dtype)
+        chances = jnp.asarray(assignment.allocation.per_arm / assignment.allocation.size, dtype)
+        shares = jnp.where(loose[:, None], chances, safe_divide(counts, counts.sum(1)[:, None]))
+        mass = weights / take(shares.ravel(), cell)
+        totals = sum_by(mass, cell, blocks * arms).reshape(blocks, arms).sum(0)
+        is_empty = ((assigned == 0).any(1) & in_use).any() | (totals <= 0).any()
+        return cls(
+            arm=arm,
+            cell=cell,
+            counted=is_observed | ~take(stands, block),
+            pull=safe_divide(mass, take(totals, arm)),
+            counts=counts,
+            regular=regular,
+            loose=jnp.asarray(loose),
+            is_uneven=(is_observed & (weights != weights.max())).any(),
+            status=flag(is_empty, Status.EMPTY_ARM),
+        )
+
+    @property
+    def sizes(self) -> Float[Array, " blocks"]:
+        """Each block's units."""
+        return self.counts.sum(1)
+
+    @property
+    def shares(self) -> Float[Array, " blocks"]:
+        """Each block's share of the units."""
+        return self.sizes / self.sizes.sum()
+
+    def totals(self, values: Float[Array, " units"]) -> Float[Array, "blocks arms"]:
+        """The sum in each cell."""
+        return sum_by(values, self.cell, self.counts.size).reshape(self.counts.shape)
+
+    def means(self, outcomes: Float[Array, " units"]) -> ArmMeans:
+        """The arm means. A score estimates a unit's part in the error of its arm's mean."""
+        level = typical(outcomes, self.pull)
+        offsets = self.totals(self.pull * (outcomes - level)).sum(0)
+        scores = self.pull * (outcomes - level - take(offsets, self.arm))
+        return ArmMeans(level, offsets, scores, None, self.counts.sum(0), self.status)
+
+    def deviations(self, scores: Float[Array, " units"]) -> Float[Array, " units"]:
+        """Scores less their cell's mean, scaled so that their squares sum to its variance."""
+        centres = take(safe_divide(self.totals(scores), self.counts).ravel(), self.cell)
+        scale = jnp.sqrt(safe_divide(self.counts, jnp.maximum(self.counts - 1, 0)))
+        return jnp.where(self.counted, (scores - centres) * take(scale.ravel(), self.cell), 0)
+
+    def influence(self) -> Float[Array, "blocks arms"]:
+        """The variance of each cell's total, if every unit had noise of variance one."""
+        return self.totals(self.pull**2)
+
+
+def effective(parts: Float[Array, "n ..."]) -> Float[Array, "..."]:
+    """How many equal parts would give a sum as steady as that of these (Satterthwaite, 1946)."""
+    relative = safe_divide(parts, parts.max(0))
+    return safe_divide(relative.sum(0) ** 2, (relative**2).sum(0))
+
+
+def _commonest(counts: Int[Array, "blocks arms"], in_use: Bool[Array, " blocks"]) -> Array:
+    """The blocks of the commonest make-up, if there are enough or all are alike.
+
+    A tie goes to the larger blocks, and otherwise to neither, so that no label decides it.
+    """
+    salts = np.random.default_rng(0).integers(2**32, size=counts.shape[1], dtype=np.uint32) | 1
+    hashes = jnp.where(in_use, (counts.astype(jnp.uint32) * salts).sum(1, dtype=jnp.uint32), 0)
+    ordered = lax.sort(hashes, is_stable=False)
+    position = jnp.arange(len(ordered), dtype=jnp.int32)
+    is_first = jnp.pad(ordered[1:] != ordered[:-1], (1, 0), constant_values=True)
+    so_far = (position + 1 - lax.cummax(jnp.where(is_first, position, 0))) * (ordered != 0)
+    # Only the last of each run reaches the greatest length, so these are the tied make-ups.
+    tied = lax.cummax(jnp.where(so_far == so_far.max(), ordered, 0))
+    is_tied = take(tied, jnp.minimum(jnp.searchsorted(tied, hashes), len(tied) - 1)) == hashes
+    sizes = jnp.where(is_tied & in_use, counts.sum(1), 0)
+    regular = (counts == counts[sizes.argmax()]).all(1) & in_use
+    is_sole = (regular == (sizes == sizes.max())).all()
+    return regular & is_sole & ((regular.sum() >= FEWEST_REGULAR) | (regular == in_use).all())

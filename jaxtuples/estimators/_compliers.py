@@ -1,0 +1,71 @@
+"""The effect on those who take up what they are assigned."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxtuples._kernels.linear import rank_tolerance, safe_divide
+from jaxtuples._status import Status, first_failure, flag
+from jaxtuples.contrasts import Contrast, matrix
+from jaxtuples.estimators._blocked import Blocked
+from jaxtuples.estimators._estimator import Estimate, Estimator, Experiment
+
+
+class ComplierEstimate(Estimate):
+    """Ratios, with the effects on take-up and their covariance with the ratios' numerators.
+
+    `cross` is the covariance of the effects on `received` and on `y - estimate * received`.
+    """
+
+    first_stage: Estimate = eqx.field(kw_only=True)
+    cross: Float[Array, " contrasts"] = eqx.field(kw_only=True)
+
+
+class Compliers(Estimator):
+    """`base`'s effect on the outcome over its effect on `received`, for each contrast.
+
+    The variance is that of the effect on `y - estimate * received`, over the square of the effect
+    on `received` (Bai, Guo, Shaikh and Tabord-Meehan, arXiv 2307.13094). Where take-up is weak,
+    use `inference.anderson_rubin`.
+    """
+
+    base: Estimator = eqx.field(default_factory=Blocked)
+
+    def settled(self, experiment: Experiment) -> "Compliers":
+        return Compliers(self.base.settled(experiment))
+
+    def estimate(self, experiment: Experiment, contrast: Contrast) -> ComplierEstimate:
+        if (received := experiment.received) is None:
+            raise ValueError(
+                "The effect on compliers needs what each unit received. Pass received=, or in a "
+                "simulation give the process a received method."
+            )
+        base, y = self.base.settled(experiment), experiment.outcomes
+
+        def fit(values: Array, contrast: Contrast) -> Estimate:
+            whole = base.estimate(experiment.of(values), contrast)
+            return Estimate(whole.estimate, whole.std_error, whole.df, status=whole.status)
+
+        both = jax.vmap(lambda values: fit(values, contrast))(jnp.stack([y, received]))
+        outcome, first = (jax.tree.map(lambda leaf, i=i: leaf[i], both) for i in range(2))
+        ratio = safe_divide(outcome.estimate, first.estimate)
+        # A step of this length keeps the digits of all three parts of the variance.
+        step = lax.stop_gradient(safe_divide(outcome.std_error, first.std_error))
+
+        def residuals(parts: tuple[Array, Array]) -> Estimate:
+            return jax.vmap(lambda slope: fit(y - slope * received, matrix(parts[0])))(parts[1])
+
+        fits = lax.map(residuals, (contrast.matrix, jnp.stack([ratio, ratio - step], 1)))
+        at_ratio, beside = fits.std_error[:, :, 0].T
+        cross = safe_divide(beside**2 - at_ratio**2 - (step * first.std_error) ** 2, 2 * step)
+        has_none = jnp.abs(first.estimate) <= rank_tolerance(y) * jnp.ptp(received)
+        return ComplierEstimate(
+            ratio,
+            safe_divide(at_ratio, jnp.abs(first.estimate)),
+            None if fits.df is None else fits.df[:, 0, 0],
+            status=first_failure(both.status.max(), flag(has_none.any(), Status.NO_TAKE_UP)),
+            first_stage=first,
+            cross=cross,
+        )

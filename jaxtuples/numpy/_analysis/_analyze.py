@@ -1,0 +1,174 @@
+"""From outcomes, arms and blocks to a table of effects."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+import jax
+import numpy as np
+
+from jaxtuples import inference
+from jaxtuples.numpy._analysis._case import Findings, Question
+from jaxtuples.numpy._analysis._inputs import Case, Inputs
+from jaxtuples.numpy._analysis._layout import recognise
+from jaxtuples.numpy._analysis._options import Options
+from jaxtuples.numpy._analysis._records import Method
+from jaxtuples.numpy._analysis._result import Analysis
+from jaxtuples.numpy._arms import Arms
+from jaxtuples.numpy._columns import check_alignment, warn
+from jaxtuples.numpy._labels import Labels
+from jaxtuples.numpy._settings import pinned
+
+
+@pinned()
+def analyze(
+    y: Any,
+    arm: Any,
+    block: Any,
+    *,
+    control: Any = None,
+    contrast: Any = None,
+    order: int | None = None,
+    variance: str = "auto",
+    population: Literal["units", "sample", "blocks"] = "units",
+    missing: Literal["raise", "drop_blocks", "available"] = "raise",
+    irregular: Literal["keep", "drop_lacking", "drop", "raise"] = "keep",
+    leftovers: Literal["drop", "include"] = "drop",
+    adjust: Any = None,
+    cluster: Any = None,
+    weights: Any = None,
+    received: Any = None,
+    neighbours: Any = None,
+    subgroup: Any = None,
+    null: float | Sequence[float] | Mapping[str, float] = 0.0,
+    joint: bool | Sequence[str] = False,
+    multiplicity: Literal["holm", "benjamini_hochberg", "max_t"] | None = None,
+    draws: int | None = None,
+    seed: int | None = None,
+    alpha: float = 0.05,
+) -> Analysis:
+    """Estimate effects in a blocked experiment. Rows may come in any order.
+
+    Args:
+        y: One outcome, or a table of several.
+        arm: Each row's arm, or a table with a two-level column for each factor.
+        block: Each row's block or stratum. Blocks may differ in size and in the arms' shares.
+        control: The arm that effects are against; by default one named control, or else the
+            first in natural order. For factors, a mapping from factors to their low levels.
+        contrast: `"pairs"`; a mapping from names to `{arm: weight}`; or a matrix whose columns are
+            the control and then the other arms in natural order.
+        order: The most factors in a factorial effect.
+        variance: `auto` is the paper's `tuples`, or `contrast_pairs` where neighbouring blocks
+            demonstrably differ. Also `stratified`, `robust`, `block_cluster` and `fixed_effects`.
+        population: What the effect is an average over.
+            `units`: the population that the units were drawn from, before they were blocked.
+            `sample`: only the units in this experiment.
+            `blocks`: the population that whole blocks were drawn from, such as sites or twins.
+        missing: Whether to leave out whole blocks with a missing outcome, or only those rows.
+        irregular: `keep` blocks of any make-up, `drop_lacking` those that lack an arm, `drop` all
+            whose make-up is not the commonest, or `raise` if there are any.
+        leftovers: Whether to use the units that `design` marked as block -1.
+        adjust: Covariates to adjust for.
+        cluster: Each row's cluster, where whole clusters were assigned.
+        weights: Each row's sampling weight.
+        received: How much of the treatment each row took, for the effect on compliers.
+        neighbours: Covariates on which to pair the blocks, instead of by their labels' order.
+        subgroup: Baseline labels; each subgroup is analysed apart.
+        null: The value that effects are tested against: one for all, one for each, or by name.
+        joint: Test that all the effects, or those named, equal their null together.
+        multiplicity: Adjust p-values over all the effects. `max_t` widens the intervals too.
+        draws: The number of shuffles in a randomization test, which needs a `seed`.
+        seed: See `draws`.
+        alpha: One less the coverage of the intervals.
+    """
+    options = Options(
+        variance=variance,
+        population=population,
+        missing=missing,
+        irregular=irregular,
+        leftovers=leftovers,
+        multiplicity=multiplicity,
+        joint=joint,
+        draws=draws,
+        seed=seed,
+        alpha=alpha,
+        adjusts=adjust is not None,
+        has_compliers=received is not None,
+    )
+    check_alignment(y, arm, block, adjust, cluster, weights, received, neighbours, subgroup)
+    inputs = Inputs.of(
+        y,
+        adjust=adjust,
+        neighbours=neighbours,
+        received=received,
+        weights=weights,
+        subgroup=subgroup,
+    )
+    cases = inputs.cases()
+    layout = recognise(
+        Arms.of(arm, control, inputs.rows),
+        Labels.of("block", block, inputs.rows),
+        None if cluster is None else Labels.of("cluster", cluster, inputs.rows),
+        options,
+        absent=np.any([inputs.lacks(y) for y in inputs.outcomes.values()], 0),
+    )
+    chosen = layout.arms.contrast(contrast, order)
+    families = len(cases) if multiplicity == "max_t" else None
+    question = Question(layout, inputs, chosen, options.nulls(null, chosen), options, families)
+    findings = [_answer(question, case, is_alone=len(cases) == 1) for case in cases]
+    for caution in dict.fromkeys(caution for found in findings for caution in found.cautions):
+        warn(caution)
+    return _present(question, findings, clustered=cluster is not None)
+
+
+def _answer(question: Question, case: Case, *, is_alone: bool) -> Findings:
+    try:
+        return question.answer(case)
+    except ValueError as error:
+        group = "" if case.subgroup is None else f" in subgroup {case.subgroup}"
+        raise ValueError(f"For {case.outcome}{group}: " * (not is_alone) + str(error)) from None
+
+
+def _present(question: Question, findings: list[Findings], *, clustered: bool) -> Analysis:
+    layout, inputs, options, names = (
+        question.layout,
+        question.inputs,
+        question.options,
+        question.contrast.names,
+    )
+    columns = {
+        field: np.concatenate([found.columns[field] for found in findings])
+        for field in findings[0].columns
+    }
+    if options.multiplicity in ("holm", "benjamini_hochberg"):
+        adjust_all = jax.jit(getattr(inference, options.multiplicity))
+        columns["p_adjusted"] = np.asarray(adjust_all(columns["p_value"]))
+    ran = {name for found in findings for name in found.sample.formulas}
+    is_named = options.variance == "auto" and ran in ({"tuples"}, {"contrast_pairs"})
+    return Analysis(
+        names=names if len(findings) == 1 else tuple(names) * len(findings),
+        **columns,
+        samples=tuple(found.sample for found in findings),
+        arms=tuple(found.arms for found in findings),
+        first_stage=tuple(stage for found in findings for stage in found.first_stage),
+        joint=tuple(test for found in findings for test in found.joint),
+        method=Method(
+            variance=ran.pop() if is_named else options.variance,
+            alpha=float(options.alpha),
+            arms=tuple(layout.arms.labels.levels.tolist()),
+            counts=layout.usual if all(found.is_regular for found in findings) else None,
+            factors=layout.arms.factors,
+            neighbours=tuple(dict.fromkeys(inputs.neighbours.sources)) if inputs.neighbours else (),
+            adjusted_for=tuple(dict.fromkeys(inputs.adjust.sources)) if inputs.adjust else (),
+            clustered=clustered,
+            multiplicity=options.multiplicity,
+            draws=options.draws and int(options.draws),
+            seed=None if options.draws is None else int(options.seed or 0),
+            uses_neighbours=any(found.uses_neighbours for found in findings),
+            population=options.population,
+            weighted=inputs.weights is not None,
+            compliers=options.has_compliers,
+            null=tuple(question.null.tolist())
+            if np.ptp(question.null)
+            else float(question.null[0]),
+        ),
+    )

@@ -1,0 +1,165 @@
+"""One outcome in one subgroup, through every stage."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxtuples._status import Status
+from jaxtuples._text import listing
+from jaxtuples.contrasts import Contrast
+from jaxtuples.estimators import ComplierEstimate, Estimate, Grouping
+from jaxtuples.inference import AndersonRubin
+from jaxtuples.numpy._analysis import _cautions
+from jaxtuples.numpy._analysis._estimate import Fitted, estimate
+from jaxtuples.numpy._analysis._inputs import Case, Inputs
+from jaxtuples.numpy._analysis._layout import Layout
+from jaxtuples.numpy._analysis._options import Options
+from jaxtuples.numpy._analysis._records import ArmSummary, FirstStage, JointResult, Sample
+from jaxtuples.numpy._analysis._rows import Observed, Selection, arrange, select
+from jaxtuples.numpy._analysis._testing import less_null, shuffled, test_each, test_together
+
+_MOST_TESTED_TOGETHER = 256
+
+
+class Findings(NamedTuple):
+    """One case's part of an `Analysis`."""
+
+    columns: dict[str, np.ndarray]
+    sample: Sample
+    arms: ArmSummary
+    first_stage: list[FirstStage]
+    joint: list[JointResult]
+    cautions: list[str]
+    is_regular: bool
+    uses_neighbours: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class Question:
+    """What is asked of every case. With `families`, intervals are simultaneous over that many."""
+
+    layout: Layout
+    inputs: Inputs
+    contrast: Contrast
+    null: Float[np.ndarray, " effects"]
+    options: Options
+    families: int | None
+
+    def answer(self, case: Case) -> Findings:
+        """Choose the rows, estimate, and test."""
+        layout, inputs, options = self.layout, self.inputs, self.options
+        rows = select(layout, inputs, case, options)
+        data = arrange(layout, inputs, case.y, rows.kept, rows.counts, options)
+        fitted = self._estimate(data, options)
+        tested = test_each(fitted.fit, self.null, np.float64(options.alpha), self.families)
+        columns, robust = jax.device_get(tested)
+        if options.draws:
+            columns["p_randomization"] = np.array(shuffled(data, self.contrast, self.null, options))
+        arms = self._arms(case, rows, fitted)
+        return Findings(
+            columns,
+            _sample(case, rows, data, fitted.grouping, options),
+            arms,
+            _first_stages(case, self.contrast, fitted.fit, robust),
+            [self._joint(case, data, fitted.fit)] if options.joint else [],
+            [
+                *_cautions.about_rows(case, rows, options),
+                *_cautions.about_response(
+                    layout, inputs, case, rows, np.array(arms.response_rates)
+                ),
+                *_cautions.about_level(data, fitted, options),
+                *_cautions.about_fit(data, fitted, options),
+            ],
+            is_regular=data.is_regular,
+            uses_neighbours=bool(fitted.grouping.uses_neighbours),
+        )
+
+    def _estimate(self, data: Observed, options: Options) -> Fitted:
+        together = bool(options.joint or self.families)
+        fitted = estimate(options.estimator(), options.plain(), data, self.contrast, together)
+        fitted = jax.device_get(fitted)
+        if fitted.fit.status == Status.SINGULAR and data.blocks - data.has_leftovers < 2:
+            raise ValueError(
+                "Too few blocks: this variance compares blocks, and there is one. Pass "
+                "variance='stratified' and population='units'."
+            )
+        if fitted.fit.status != Status.OK:
+            raise ValueError(Status(int(fitted.fit.status)).message)
+        return fitted
+
+    def _joint(self, case: Case, data: Observed, fit: Estimate) -> JointResult:
+        options, (effects, _) = self.options, self.contrast.shape
+        if effects > _MOST_TESTED_TOGETHER:
+            raise ValueError(
+                f"A joint test takes up to {_MOST_TESTED_TOGETHER} effects, and there are "
+                f"{effects:,}. Estimate only those that you want to test."
+            )
+        tested = list(options.tested_together(self.contrast.names))
+        names = tuple(self.contrast.names[effect] for effect in tested)
+        refusal = f"No joint test of {listing(names)}"
+        if np.linalg.matrix_rank(np.asarray(self.contrast)[tested]) < len(tested):
+            raise ValueError(
+                f"{refusal}: the hypothesis is rank deficient. Name only effects that do not "
+                "follow from the others."
+            )
+        assigned, null = less_null(data, self.null)
+        if options.has_compliers:
+            fit = self._estimate(assigned, dataclasses.replace(options, has_compliers=False)).fit
+        test = jax.device_get(test_together(fit, np.eye(effects)[tested], null[tested]))
+        wald: Any = (float(test.statistic), float(test.p_value))
+        if test.status != Status.OK:
+            if not options.draws:
+                raise ValueError(
+                    f"{refusal}: there are too few blocks to estimate the covariance of "
+                    f"{len(names)} effects. For a randomization test, pass draws=9999 and seed=1."
+                )
+            wald = (None, None)
+        exact = options.draws and float(shuffled(data, self.contrast, self.null, options, tested))
+        return JointResult(case.outcome, case.subgroup, names, wald[0], wald[1], exact)
+
+    def _arms(self, case: Case, rows: Selection, fitted: Fitted) -> ArmSummary:
+        arm = self.layout.arm_of_unit[self.layout.unit_of_row]
+        used, answered, invited = (
+            np.bincount(arm[chosen], minlength=len(fitted.means))
+            for chosen in (rows.counts, rows.invited & ~case.absent, rows.invited)
+        )
+        columns = (tuple(values.tolist()) for values in (fitted.means, used, answered / invited))
+        return ArmSummary(case.outcome, case.subgroup, *columns)
+
+
+def _sample(
+    case: Case, rows: Selection, data: Observed, grouping: Grouping, options: Options
+) -> Sample:
+    served = zip(Grouping._fields[:4], grouping, strict=False)
+    formulas, reason = {name: int(blocks) for name, blocks in served if blocks}, ""
+    if options.variance not in ("auto", *formulas) and len(formulas) == 1:
+        is_by_neighbours = options.variance in ("tuples", "contrast_pairs")
+        reason = ", since too few blocks are alike for the one asked for" * is_by_neighbours
+    elif options.variance == "auto" and options.population == "units" and grouping.uses_neighbours:
+        verdict = "demonstrably differ" if grouping.looks_unordered else "are not shown to differ"
+        reason = f", since neighbouring blocks {verdict}"
+    elif options.variance == "auto":
+        reason = ", as the blocks' make-up and the population call for"
+    blocks, units = data.blocks - data.has_leftovers, int(rows.counts.sum())
+    return Sample(case.outcome, case.subgroup, blocks, units, rows.left_out, formulas, reason)
+
+
+def _first_stages(
+    case: Case, contrast: Contrast, fit: Estimate, robust: AndersonRubin | None
+) -> list[FirstStage]:
+    if robust is None or not isinstance(fit, ComplierEstimate):
+        return []
+    first = fit.first_stage
+    columns = (first.estimate, first.std_error, robust.is_weak, *robust[:3])
+    return [
+        FirstStage(
+            *(case.outcome, case.subgroup, name, effect, error, is_weak),
+            anderson_rubin=((-np.inf, low), (high, np.inf)) if is_split else ((low, high),),
+        )
+        for name, effect, error, is_weak, low, high, is_split in zip(
+            contrast.names, *(column.tolist() for column in columns), strict=True
+        )
+    ]

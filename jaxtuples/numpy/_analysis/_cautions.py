@@ -1,0 +1,97 @@
+"""Warnings: where a result stands, but may not be what the user takes it for."""
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxtuples._text import listing
+from jaxtuples.estimators import Blocked
+from jaxtuples.numpy._analysis._estimate import Fitted, estimate
+from jaxtuples.numpy._analysis._inputs import Case, Inputs
+from jaxtuples.numpy._analysis._layout import Layout
+from jaxtuples.numpy._analysis._options import Options
+from jaxtuples.numpy._analysis._rows import MUCH, Observed, Selection, arrange
+from jaxtuples.numpy._analysis._testing import test_each
+
+_FEW_UNITS = 5
+_CLEARLY = 0.01
+
+
+def about_level(data: Observed, fitted: Fitted, options: Options) -> list[str]:
+    """Why the tests may reject a truth too often."""
+    cautions = []
+    if options.variance == "fixed_effects":
+        cautions.append(
+            "The fixed_effects variance can be invalid in a matched design: its test can reject "
+            "too often. Prefer variance='auto'."
+        )
+    if (data.weights == 0).any() and np.bincount(data.arm, data.weights > 0).min() < _FEW_UNITS:
+        cautions.append(
+            "An arm has only a few observed units, so the standard errors are unreliable."
+        )
+    return cautions
+
+
+def about_fit(data: Observed, fitted: Fitted, options: Options) -> list[str]:
+    """Where another variance would suit the data better, or none can."""
+    cautions = []
+    if options.variance == "tuples" and fitted.grouping.looks_unordered:
+        cautions.append(
+            "Neighbouring blocks differ, so the blocks seem to be in no matched order and the "
+            "tuples variance is too large. Pass variance='auto'."
+        )
+    if options.variance == "stratified" and 2 * fitted.grouping.between_blocks > data.blocks:
+        cautions.append(
+            "The stratified variance is for a few large strata, and can be too large where they "
+            "hold an arm only once, as these do. Prefer variance='auto'."
+        )
+    if (fitted.fit.std_error == 0).any():
+        cautions.append(
+            "A standard error is 0, so its test means nothing. Check that the outcome varies."
+        )
+    return cautions
+
+
+def about_rows(case: Case, selection: Selection, options: Options) -> list[str]:
+    """Where so much was left out that the effect is no longer the whole sample's."""
+    left_out, whole = selection.left_out, case.in_group.sum()
+    losses = {f"irregular='{options.irregular}'": left_out["irregular"]}
+    remedies = ["irregular='drop_lacking'" if options.irregular == "drop" else None]
+    if options.missing == "drop_blocks":
+        losses["missing='drop_blocks'"] = left_out["incomplete_block"] + left_out["missing"]
+        remedies.append("missing='available'")
+    return [
+        f"{setting} leaves out {lost:,} of {whole:,} rows ({lost / whole:.0%}), so the effect on "
+        f"{case.outcome} is that in the blocks that remain, and not in the whole sample."
+        + f" To keep more, pass {remedy}."
+        * bool(remedy)
+        for (setting, lost), remedy in zip(losses.items(), remedies, strict=True)
+        if lost >= MUCH * whole
+    ]
+
+
+def about_response(
+    layout: Layout,
+    inputs: Inputs,
+    case: Case,
+    selection: Selection,
+    rates: Float[np.ndarray, " arms"],
+) -> list[str]:
+    """Test whether the arms affect response, as if that were the outcome."""
+    if not np.ptp(rates):
+        return []
+    plain = inputs._replace(adjust=None, received=None, weights=None)
+    kept = selection.kept | layout.blocks_with(selection.invited)
+    data = arrange(layout, plain, ~case.absent * 1.0, kept, selection.invited, Options())
+    contrast = layout.arms.contrast(None, None)
+    fit = estimate(Blocked(), Blocked(), data, contrast, False).fit
+    columns, _ = jax.device_get(test_each(fit, np.zeros(contrast.shape[0]), np.float64(_CLEARLY)))
+    if not columns["p_value"].min() * contrast.shape[0] < _CLEARLY:
+        return []
+    ends = [
+        f"{rates[arm]:.0%} in {layout.arms.name(arm)}" for arm in (rates.argmin(), rates.argmax())
+    ]
+    return [
+        f"The response rates for {case.outcome} differ between the arms ({listing(ends)}). Those "
+        "who answered may not be comparable, which would bias the effects."
+    ]

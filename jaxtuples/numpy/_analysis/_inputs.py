@@ -1,0 +1,109 @@
+"""The user's columns, as numbers and labels with one entry for each row."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxtuples.numpy._columns import as_column, as_numbers, as_table, rows_of
+from jaxtuples.numpy._covariates import Covariates
+from jaxtuples.numpy._labels import Labels
+
+_MOST_SUBGROUPS = 100
+
+
+class Case(NamedTuple):
+    """One outcome in one subgroup. `absent` rows lack the outcome or something that it needs."""
+
+    outcome: str
+    subgroup: Any
+    y: Float[np.ndarray, " rows"]
+    in_group: Bool[np.ndarray, " rows"]
+    absent: Bool[np.ndarray, " rows"]
+
+
+class Inputs(NamedTuple):
+    """Everything but the arms, blocks and clusters. Missing values are NaN."""
+
+    outcomes: dict[str, Float[np.ndarray, " rows"]]
+    adjust: Covariates | None
+    neighbours: Covariates | None
+    received: Float[np.ndarray, " rows"] | None
+    weights: Float[np.ndarray, " rows"] | None
+    subgroups: Labels | None
+
+    @classmethod
+    def of(
+        cls, y: Any, *, adjust: Any, neighbours: Any, received: Any, weights: Any, subgroup: Any
+    ) -> "Inputs":
+        """From columns and tables of any library."""
+        outcomes = {name: as_numbers(name, column) for name, column in as_table("y", y).items()}
+        rows = len(next(iter(outcomes.values())))
+        near = None if neighbours is None else Covariates.of("neighbours", neighbours, rows)
+        return cls(
+            outcomes,
+            None if adjust is None else Covariates.of("adjust", adjust, rows),
+            near and near.complete("Fill them in."),
+            None if received is None else _numbers("received", received, rows),
+            None if weights is None else _weights(weights, rows),
+            None if subgroup is None else _subgroups(subgroup, rows),
+        )
+
+    @property
+    def rows(self) -> int:
+        """How many there are."""
+        return len(next(iter(self.outcomes.values())))
+
+    def cases(self) -> list[Case]:
+        """Every outcome in every subgroup."""
+        groups = [(None, np.ones(self.rows, bool))]
+        if (labels := self.subgroups) is not None:
+            groups = [(name, labels.codes == i) for i, name in enumerate(labels.levels.tolist())]
+        absent = {name: self.lacks(y) for name, y in self.outcomes.items()}
+        return [
+            Case(name, group, y, in_group, absent[name])
+            for name, y in self.outcomes.items()
+            for group, in_group in groups
+        ]
+
+    def lacks(self, y: Float[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
+        """The rows in which an outcome cannot be used."""
+        absent = np.isnan(y)
+        if self.adjust is not None:
+            absent |= np.isnan(self.adjust.values).any(1)
+        for column in (self.received, self.weights):
+            absent |= False if column is None else np.isnan(column)
+        return absent
+
+    def needed(self, outcome: str) -> str:
+        """Such as 'score, or a weight,'."""
+        others = {
+            "a covariate to adjust for": self.adjust,
+            "what was received": self.received,
+            "a weight": self.weights,
+        }
+        extra = "".join(f", or {name}" for name, given in others.items() if given is not None)
+        return outcome + extra + "," * bool(extra)
+
+
+def _numbers(name: str, values: Any, rows: int) -> Float[np.ndarray, " rows"]:
+    return as_numbers(name, as_column(name, values, rows))
+
+
+def _weights(weights: Any, rows: int) -> Float[np.ndarray, " rows"]:
+    values = _numbers("weights", weights, rows)
+    if (values < 0).any():
+        raise ValueError(f"weights is negative in {rows_of(values < 0)}. Correct those weights.")
+    if not (values > 0).any():
+        raise ValueError("No row has a positive weight. Check that weights is the right column.")
+    return values / np.nanmax(values)
+
+
+def _subgroups(subgroup: Any, rows: int) -> Labels:
+    labels = Labels.of("subgroup", subgroup, rows)
+    if len(labels.levels) > _MOST_SUBGROUPS:
+        raise ValueError(
+            f"There are {len(labels.levels):,} subgroups, and the limit is {_MOST_SUBGROUPS}. "
+            "Merge them into a few."
+        )
+    return labels

@@ -1,0 +1,111 @@
+"""The settings of an analysis, checked, and the estimator that they choose."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxtuples._checks import one_of, probability, whole_number
+from jaxtuples._text import listing, unknown
+from jaxtuples.contrasts import Contrast
+from jaxtuples.estimators import Adjusted, Blocked, Compliers, Estimator, FixedEffects
+from jaxtuples.numpy._settings import key_of
+
+CHOICES = {
+    "variance": (
+        "auto",
+        "tuples",
+        "contrast_pairs",
+        "stratified",
+        "robust",
+        "block_cluster",
+        "fixed_effects",
+    ),
+    "population": ("units", "sample", "blocks"),
+    "missing": ("raise", "drop_blocks", "available"),
+    "irregular": ("keep", "drop_lacking", "drop", "raise"),
+    "leftovers": ("drop", "include"),
+    "multiplicity": ("holm", "benjamini_hochberg", "max_t"),
+}
+_MOST_DRAWS = 10_000_000
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Options:
+    """What `analyze` was asked, apart from the data. The last two say which data it was given."""
+
+    variance: Any = "auto"
+    population: Any = "units"
+    missing: str = "raise"
+    irregular: str = "keep"
+    leftovers: str = "drop"
+    multiplicity: str | None = None
+    joint: bool | Sequence[str] = False
+    draws: int | None = None
+    seed: int | None = None
+    alpha: float = 0.05
+    adjusts: bool = False
+    has_compliers: bool = False
+
+    def __post_init__(self) -> None:
+        for name, choices in CHOICES.items():
+            if name != "multiplicity" or self.multiplicity is not None:
+                one_of(name, getattr(self, name), choices)
+        probability("alpha", self.alpha)
+        if self.draws is not None:
+            if whole_number("draws", self.draws) > _MOST_DRAWS:
+                raise ValueError(f"draws can be at most {_MOST_DRAWS:,}, not {self.draws:,}.")
+            key_of(self.seed)
+        if self.has_compliers and self.multiplicity == "max_t":
+            raise ValueError("Effects on compliers have no max_t. Use multiplicity='holm'.")
+        if self.variance == "fixed_effects" and self.population == "blocks":
+            raise ValueError("With population='blocks', use variance='auto'.")
+        self.plain()
+
+    def plain(self) -> Blocked | FixedEffects:
+        """The estimator of the arm means."""
+        if self.variance == "fixed_effects":
+            return FixedEffects(small_sample=True)
+        return Blocked(self.variance, population=self.population)
+
+    def of_assignment(self) -> Estimator:
+        """The estimator of the effects of being assigned."""
+        return Adjusted(self.plain()) if self.adjusts else self.plain()
+
+    def estimator(self) -> Estimator:
+        """The estimator of the effects that were asked for."""
+        return Compliers(self.of_assignment()) if self.has_compliers else self.of_assignment()
+
+    def tested_together(self, names: Sequence[str]) -> Sequence[int]:
+        """The positions of the effects in the joint test."""
+        if self.joint is True:
+            return range(len(names))
+        tested = [self.joint] if isinstance(self.joint, str) else list(self.joint or ())
+        if strays := [name for name in tested if name not in names]:
+            raise ValueError(unknown("effect", strays[0], names))
+        return [list(names).index(name) for name in tested]
+
+    def nulls(self, null: Any, contrast: Contrast) -> Float[np.ndarray, " effects"]:
+        """The value that each effect is tested against."""
+        names = contrast.names
+        if isinstance(null, Mapping):
+            if strays := [name for name in null if name not in names]:
+                raise ValueError(unknown("effect", strays[0], names))
+            null = [null.get(name, 0) for name in names]
+        values = np.asarray(null)
+        is_number = values.dtype.kind in "iuf" and np.isfinite(values).all()
+        if not is_number or values.shape not in ((), (len(names),)):
+            raise ValueError(f"null must be a finite number, or one for each of {listing(names)}.")
+        values = np.broadcast_to(values.astype(float), len(names))
+        if self.has_compliers and (self.joint or self.draws) and np.ptp(values):
+            raise ValueError("Joint and randomization tests on compliers take one null for all.")
+        if self.draws and values.any() and not self.has_compliers:
+            weights = np.asarray(contrast)
+            if not np.allclose(weights @ np.linalg.lstsq(weights, values)[0], values):
+                raise ValueError(
+                    "These effects cannot all equal their null at once, as a randomization test "
+                    "needs. Leave out the effects that follow from the others."
+                )
+        return values

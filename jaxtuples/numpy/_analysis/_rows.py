@@ -1,0 +1,167 @@
+"""Choosing the rows of one outcome in one subgroup, and laying them out for the core."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxtuples import matching
+from jaxtuples._text import counted
+from jaxtuples.designs import Assignment
+from jaxtuples.estimators import Experiment
+from jaxtuples.numpy._analysis._inputs import Case, Inputs
+from jaxtuples.numpy._analysis._layout import Layout
+from jaxtuples.numpy._analysis._options import Options
+
+MUCH = 0.2  # The share of the rows from which leaving them out changes whose effect it is.
+
+
+class Observed(eqx.Module):
+    """Units block by block in matched order, and by arm within each. A cluster is its mean.
+
+    `counts` is the usual make-up of a block, and `is_regular` says that every block has it.
+    """
+
+    outcomes: Float[np.ndarray, " units"]
+    covariates: Float[np.ndarray, "units covariates"] | None
+    weights: Float[np.ndarray, " units"]
+    received: Float[np.ndarray, " units"] | None
+    arm: Int[np.ndarray, " units"]
+    block: Int[np.ndarray, " units"]
+    counts: tuple[int, ...] = eqx.field(static=True)
+    blocks: int = eqx.field(static=True)
+    is_regular: bool = eqx.field(static=True)
+    has_leftovers: bool = eqx.field(static=True)
+
+    def experiment(self) -> Experiment:
+        """Blocks of one make-up, or else strata."""
+        if self.is_regular:
+            members = jnp.arange(len(self.arm), dtype=jnp.int32).reshape(self.blocks, -1)
+            assignment = Assignment(self.arm, arms=self.counts, members=members)
+        else:
+            assignment = Assignment(
+                self.arm,
+                arms=self.counts,
+                stratum=self.block,
+                strata=self.blocks,
+                has_leftovers=self.has_leftovers,
+            )
+        columns = (self.outcomes, self.covariates, self.weights, self.received)
+        y, *others = (None if column is None else jnp.asarray(column) for column in columns)
+        assert y is not None
+        return Experiment(y, assignment, *others)
+
+
+class Selection(NamedTuple):
+    """The blocks that are kept and the rows that count, of those `invited` to answer."""
+
+    kept: Bool[np.ndarray, " blocks"]
+    counts: Bool[np.ndarray, " rows"]
+    invited: Bool[np.ndarray, " rows"]
+    left_out: dict[str, int]
+
+
+def select(layout: Layout, inputs: Inputs, case: Case, options: Options) -> Selection:
+    """A subgroup that cuts across blocks keeps them all, and gives the other rows no weight."""
+    block, eligible = layout.blocks.codes, ~layout.irregular
+    left_over = layout.leftover & (options.leftovers == "drop")
+    eligible &= ~left_over
+    with_members = layout.blocks_with(case.in_group) & eligible
+    is_cut = (with_members & layout.blocks_with(~case.in_group) & ~layout.leftover).any()
+    kept, invited = eligible if is_cut else with_members, case.in_group & eligible[block]
+    absent = invited & case.absent
+    incomplete = layout.blocks_with(absent)
+    if incomplete.any() and options.missing == "raise":
+        is_mild = (invited & incomplete[block]).sum() < MUCH * invited.sum()
+        raise ValueError(
+            f"{inputs.needed(case.outcome)} is missing for {absent.sum():,} of the units, in "
+            f"{layout.name_blocks(incomplete)}. Pass "
+            + "missing='drop_blocks' or " * bool(is_mild)
+            + "missing='available'."
+        )
+    dropped = incomplete & (options.missing == "drop_blocks")
+    counts = invited & ~absent & ~dropped[block]
+    reasons = {
+        "leftover": left_over[block],
+        "irregular": layout.irregular[block],
+        "missing": absent,
+        "incomplete_block": dropped[block] & ~absent,
+    }
+    if inputs.weights is not None:
+        reasons["no_weight"] = counts & (inputs.weights == 0)
+        counts &= inputs.weights > 0
+    arms = layout.arm_of_unit[np.bincount(layout.unit_of_row[counts], minlength=layout.units) > 0]
+    if (observed := np.bincount(arms, minlength=len(layout.usual))).min() < 2:
+        could_keep = dropped.any() and (invited & ~absent & dropped[block]).any()
+        raise ValueError(
+            f"{case.outcome} is observed for {counted(observed.min(), 'unit')} of arm "
+            f"{layout.arms.name(int(observed.argmin()))}, and a variance needs two. "
+            + ("Pass missing='available'." if could_keep else "Use more data.")
+        )
+    left_out = {reason: int((rows & case.in_group).sum()) for reason, rows in reasons.items()}
+    return Selection(kept & ~dropped, counts, invited, left_out)
+
+
+def arrange(
+    layout: Layout,
+    inputs: Inputs,
+    y: Float[np.ndarray, " rows"],
+    kept: Bool[np.ndarray, " blocks"],
+    counts: Bool[np.ndarray, " rows"],
+    options: Options,
+) -> Observed:
+    """The units of the `kept` blocks, weighted by their rows that count."""
+    order = _in_matched_order(layout, inputs, kept)
+    rank = np.empty(len(kept), np.int32)
+    rank[order] = np.arange(len(order))
+    units = np.flatnonzero(kept[layout.block_of_unit])
+    arm, block = layout.arm_of_unit[units], rank[layout.block_of_unit[units]]
+    by_cell = np.argsort(block.astype(np.int64) * len(layout.usual) + arm, kind="stable")
+    units, mass = (
+        units[by_cell],
+        np.where(counts, 1 if inputs.weights is None else inputs.weights, 0),
+    )
+    weights = np.bincount(layout.unit_of_row, mass, layout.units)[units]
+
+    def means(values: np.ndarray) -> np.ndarray:
+        totals = np.bincount(layout.unit_of_row, np.where(counts, values * mass, 0), layout.units)
+        return totals[units] / np.where(weights > 0, weights, 1)
+
+    has_leftovers = bool(layout.leftover[order[-1]])
+    is_regular = not has_leftovers and not layout.unusual[kept].any()
+    if options.variance == "fixed_effects" and not is_regular:
+        raise ValueError(
+            "Block fixed effects would not weight blocks of different make-up by their size. "
+            "Pass variance='auto'."
+        )
+    return Observed(
+        means(y),
+        inputs.adjust and np.column_stack([means(column) for column in inputs.adjust.values.T]),
+        weights,
+        None if inputs.received is None else means(inputs.received),
+        arm[by_cell].astype(np.int32),
+        block[by_cell],
+        counts=layout.usual,
+        blocks=len(order),
+        is_regular=is_regular and options.variance != "stratified",
+        has_leftovers=has_leftovers,
+    )
+
+
+def _in_matched_order(
+    layout: Layout, inputs: Inputs, kept: Bool[np.ndarray, " blocks"]
+) -> Int[np.ndarray, " kept"]:
+    """The blocks of the usual make-up, which alone have neighbours, then others, then leftovers."""
+    usual = np.flatnonzero(kept & ~layout.unusual & ~layout.leftover)
+    if inputs.neighbours is not None and len(usual):
+        block = layout.blocks.codes
+        totals = np.column_stack([np.bincount(block, x) for x in inputs.neighbours.values.T])
+        centres = totals[usual] / np.bincount(block)[usual, None]
+        usual = usual[np.asarray(matching.blocks(centres, 1))[:, 0]]
+    others = [np.flatnonzero(kept & marked) for marked in (layout.unusual, layout.leftover)]
+    order = np.concatenate([usual, *others])
+    if inputs.neighbours is None:  # The core finds the usual blocks itself.
+        order = order[np.lexsort([order, layout.leftover[order]])]
+    return order
