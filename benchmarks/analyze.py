@@ -7,12 +7,16 @@ import jaxtuples.numpy as jtn
 
 
 def measure(rows: int) -> Timing:
-    """Blocks of two controls and two treatments."""
+    """Three arms in blocks of 3 to 12 units, of which half are triples."""
     rng = np.random.default_rng(0)
+    sizes = np.where(rng.random(rows) < 0.5, 3, rng.integers(4, 13, rows))
+    sizes = sizes[: np.searchsorted(sizes.cumsum(), rows - 3)]
+    sizes = np.append(sizes, rows - sizes.sum())
     order = rng.permutation(rows)
-    arm = np.array(["control", "control", "cash", "in_kind"])[order % 4]
-    block, y = np.char.add("block", (order // 4).astype(str)), rng.normal(size=rows)
-    return race({"ours": lambda: jtn.analyze(y, arm, block)}, rounds=1)["ours"]
+    arm = np.array(["control", "cash", "in_kind"])[order % 3]
+    block = np.array([f"block{number}" for number in range(len(sizes))]).repeat(sizes)[order]
+    y = rng.normal(size=rows)
+    return race({"ours": lambda: jtn.analyze(y, arm, block)}, rounds=5)["ours"]
 
 
 def main() -> None:

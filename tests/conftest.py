@@ -45,7 +45,7 @@ def cli(capsys):
     return run
 
 
-def _data_file(name):
+def data_file(name):
     if not (DATA / name).exists():
         pytest.skip(f"{name} is not in JAXTUPLES_DATA")
     return DATA / name
@@ -53,9 +53,9 @@ def _data_file(name):
 
 @pytest.fixture(scope="session")
 def schools_file():
-    return _data_file("nyc_schools_2008.csv")
+    return data_file("nyc_schools_2008.csv")
 
 
 @pytest.fixture(scope="session")
 def ghana_file():
-    return _data_file("ghana_firms.csv")
+    return data_file("ghana_firms.csv")

@@ -11,7 +11,7 @@ from jaxtuples._checks import one_of
 from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.linear import matmul, safe_divide
 from jaxtuples._status import Status, flag
-from jaxtuples.estimators._cells import FEWEST_REGULAR, Cells, effective
+from jaxtuples.estimators._cells import FEWEST_REGULAR, Cells
 from jaxtuples.estimators._estimator import Experiment
 from jaxtuples.estimators._means import ArmMeans, Evidence, MeansEstimator
 from jaxtuples.estimators._neighbours import Run
@@ -128,8 +128,9 @@ class Blocked(MeansEstimator):
 
         influence = cells.influence().mean(1)
         parts = jnp.stack([influence * between, influence * within]).sum(1)
+        seen = ((cells.influence() > 0) & between[:, None]).sum(0, dtype=blocks.dtype).min()
         spare = 2 * (within * (cells.counts.mean(1) - 1)).sum()  # A contrast has two arms or more.
-        degrees = jnp.maximum(jnp.stack([blocks - 1, spare]), 1)
+        degrees = jnp.maximum(jnp.stack([seen - 1, spare]), 1)
         return Evidence(rows, 1 / ((parts / parts.sum()) ** 2 / degrees).sum())
 
     @property
@@ -196,7 +197,7 @@ class Blocked(MeansEstimator):
             unordered = self.variance == "auto" and run.looks_unordered()
         by_pairs = self._by_pairs(unordered).astype(totals.dtype)
         # Blocks with few observed units, or with a large cluster, are not equally informative.
-        share = effective(cells.influence().sum(1) * chosen) / run.blocks
+        share = cells.effective_blocks(chosen) / run.blocks
 
         def thinned(term: Term, spent: int, factor: Array) -> Term:
             df = jnp.maximum((jnp.asarray(term.df) + spent) * share - spent, 1)
@@ -223,7 +224,7 @@ def _run(cells: Cells, totals: Float[Array, "blocks arms"], chosen: Bool[Array, 
 
 def _neyman(cells: Cells, variances: Float[Array, "blocks arms"]) -> Term:
     """The sum of the cells' own variances."""
-    units = safe_divide(cells.influence() ** 2, cells.totals(cells.pull**4))
+    units = safe_divide(cells.totals(cells.pull) ** 2, cells.influence())
     shares = safe_divide(variances, variances.sum(0))
     inverse = (shares**2 / jnp.maximum(units - 1, 1)).sum(0)
     return Term(diagonal=variances.sum(0), df=1 / jnp.where(inverse > 0, inverse, 1))
@@ -241,7 +242,7 @@ def _pashley_miratrix(
     usual = centred * (whole * jnp.sqrt(safe_divide(a, sizes.sum() + a.sum())))[:, None]
     alone = means * safe_divide(shares, 1 - shares)[:, None]
     is_usual = room.min() > 0
-    blocks = effective(cells.influence().sum(1) * chosen)
+    blocks = cells.effective_blocks(chosen)
     return Term(jnp.where(is_usual, usual, alone), df=jnp.maximum(blocks - 1, 1))
 
 
@@ -261,7 +262,7 @@ def _loose(cells: Cells, scores: Float[Array, " units"]) -> Term:
 
 def _robust(cells: Cells, scores: Float[Array, " units"]) -> Spread:
     """HC0, with the degrees of freedom of the thinnest arm."""
-    units = safe_divide(cells.influence().sum(0) ** 2, cells.totals(cells.pull**4).sum(0))
+    units = safe_divide(1, cells.influence().sum(0))
     squares = cells.totals(scores**2).sum(0)
     return Spread((Term(jnp.zeros_like(squares)[None], squares, jnp.maximum(units.min() - 1, 1)),))
 
@@ -276,5 +277,5 @@ def _clustered(cells: Cells, scores: Float[Array, " units"], *, as_stata: bool) 
     else:
         scale = safe_divide(1, jnp.maximum(1 - cells.totals(cells.pull).mean(1), 0))
     rows = totals * jnp.sqrt(scale * ~cells.loose)[:, None]
-    term = Term(rows, df=jnp.maximum(effective(influence) - 1, 1))
+    term = Term(rows, df=jnp.maximum(cells.effective_blocks(~cells.loose) - 1, 1))
     return Spread((term,), status=flag(blocks < 2, Status.SINGULAR))

@@ -106,11 +106,10 @@ class Cells(NamedTuple):
         """The variance of each cell's total, if every unit had noise of variance one."""
         return self.totals(self.pull**2)
 
-
-def effective(parts: Float[Array, "n ..."]) -> Float[Array, "..."]:
-    """How many equal parts would give a sum as steady as that of these (Satterthwaite, 1946)."""
-    relative = safe_divide(parts, parts.max(0))
-    return safe_divide(relative.sum(0) ** 2, (relative**2).sum(0))
+    def effective_blocks(self, chosen: Bool[Array, " blocks"]) -> Float[Array, ""]:
+        """How many equal blocks the `chosen` are worth in a typical arm (Kish, 1965)."""
+        spreads = jnp.sqrt(lax.stop_gradient(self.influence())) * chosen[:, None]
+        return safe_divide(spreads.sum(0) ** 2, (spreads**2).sum(0)).mean()
 
 
 def _commonest(counts: Int[Array, "blocks arms"], in_use: Bool[Array, " blocks"]) -> Array:

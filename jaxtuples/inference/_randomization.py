@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxtuples._checks import floating, whole_number
+from jaxtuples._compiling import HOT, jit_with
 from jaxtuples._kernels.indexing import place, take
 from jaxtuples._kernels.linear import matmul
 from jaxtuples._kernels.shuffling import permutation, shuffle_rows
@@ -22,7 +23,7 @@ from jaxtuples.inference._wald import wald
 _UNITS_AT_ONCE = 2**18
 
 
-@eqx.filter_jit
+@jit_with(HOT)
 def randomization_p_value(
     key: PRNGKeyArray,
     outcomes: Float[ArrayLike, " units"],
@@ -40,7 +41,7 @@ def randomization_p_value(
     Arms are shuffled within blocks or strata, or among all units if there are none, so the test is
     exact for the hypothesis that no arm affects any unit. It does not suit rerandomization or
     factor-specific pairs. Ties, and shuffles that cannot be estimated, count against rejection.
-    With `null`, the hypothesis is that the arms move every unit by the least that gives those values.
+    With `null`, the hypothesis is that every unit has the smallest effects that give those values.
     """
     chosen = default_estimator(assignment) if estimator is None else as_estimator(estimator)
     outcomes = _less_effects(outcomes, assignment, contrast, null)
@@ -53,7 +54,7 @@ def randomization_p_value(
     return _share_as_extreme(key, statistic, assignment, draws)
 
 
-@eqx.filter_jit
+@jit_with(HOT)
 def joint_randomization_p_value(
     key: PRNGKeyArray,
     outcomes: Float[ArrayLike, " units"],

@@ -28,12 +28,17 @@ class Labels(NamedTuple):
             raise ValueError(f"{name} is missing in {rows_of(absent)}. Give every row a label.")
         if column.dtype.kind not in "OUT":
             return cls(*np.unique(column, return_inverse=True))
-        seen: dict[Any, int] = {}
-        codes = np.array([seen.setdefault(label, len(seen)) for label in column.tolist()])
-        order = [seen[label] for label in sorted(seen, key=_natural)]
-        levels = np.empty(len(seen), column.dtype)
-        levels[codes] = column
-        return cls(levels[order], np.argsort(order)[codes])
+        if column.dtype.kind == "U":
+            distinct, codes = _distinct_text(column)
+        else:
+            seen: dict[Any, int] = {}
+            codes = np.array([seen.setdefault(label, len(seen)) for label in column.tolist()])
+            distinct = np.empty(len(seen), column.dtype)
+            distinct[codes] = column
+        order = _natural_order(distinct.tolist())
+        rank = np.empty_like(order)
+        rank[order] = np.arange(len(order))
+        return cls(distinct[order], rank[codes])
 
     def position(self, kind: str, label: Any) -> int:
         """The code of `label`."""
@@ -48,13 +53,41 @@ class Labels(NamedTuple):
         return Labels(self.levels[order], np.argsort(order)[self.codes])
 
 
-def _natural(label: Any) -> tuple[Any, ...]:
-    text = str(label)
+def _distinct_text(column: Shaped[np.ndarray, " rows"]) -> tuple[np.ndarray, np.ndarray]:
+    """As `np.unique`, in no particular order. Sorting hashes is much faster than sorting text."""
+    letters = np.ascontiguousarray(column).view(np.uint32).reshape(len(column), -1)
+    salts = np.random.default_rng(0).integers(2**64, size=letters.shape[1], dtype=np.uint64)
+    hashes, codes = np.unique(np.einsum("rl,l->r", letters, salts), return_inverse=True)
+    distinct = np.empty(len(hashes), column.dtype)
+    distinct[codes] = column
+    if (distinct[codes] == column).all():
+        return distinct, codes
+    return np.unique(column, return_inverse=True)
+
+
+def _natural_order(labels: list[Any]) -> Int[np.ndarray, " labels"]:
+    """Numbers by value, and then text in which digits count as numbers."""
+    texts, values = list(map(str, labels)), list(map(_value, labels))
+    keys = [
+        _DIGITS.sub(_by_length, text.casefold()) if value is None else value
+        for text, value in zip(texts, values, strict=True)
+    ]
+    order = []
+    for is_text in (False, True):  # Apart, since keys of one type sort faster than tuples.
+        part = [index for index, value in enumerate(values) if (value is None) == is_text]
+        if len({keys[index] for index in part}) < len(part):
+            part.sort(key=texts.__getitem__)
+        order += sorted(part, key=keys.__getitem__)
+    return np.array(order)
+
+
+def _value(label: Any) -> Any:
+    """The number that a label is or spells, if any."""
     if not isinstance(label, str) and isinstance(label, numbers.Real):
-        return 0, label, text
-    if _NUMBER.fullmatch(text):
-        return 0, float(text) if "." in text else int(text), text
-    return 1, _DIGITS.sub(_by_length, text.casefold()), text
+        return label
+    if _NUMBER.fullmatch(text := str(label)):
+        return float(text) if "." in text else int(text)
+    return None
 
 
 def _by_length(digits: re.Match[str]) -> str:

@@ -78,7 +78,7 @@ def test_workbooks_and_stata_files(analyze, tmp_path, suffix):
 @pytest.mark.parametrize("token", ["NA", ".", "", " n/a "])
 def test_missing_values(analyze, token):
     content = CLEAN.replace(str(Y[0]), token)
-    assert "Pass --missing drop_blocks" in analyze(content, status=2)
+    assert "Pass --missing drop_blocks or --missing available" in analyze(content, status=2)
     assert analyze(content, "--missing", "drop_blocks")["samples"][0]["blocks"] == 7
 
 

@@ -1,4 +1,5 @@
 import json
+import warnings
 
 import jax
 import numpy as np
@@ -25,7 +26,7 @@ def assert_same(fit, other):
 def test_labels_in_natural_order_give_the_cores_result(variance):
     fit = jtn.analyze(Y, ARM, BLOCK, variance=variance)
     with jax.enable_x64():
-        estimator = jt.estimators._names.BY_NAME[variance]
+        estimator = jt.estimators.as_estimator(variance)
         assert_same(fit, jax.jit(estimator)(Y, ASSIGNMENT, jt.contrasts.against_control(3)))
     assert list(fit.names) == ["cash - control", "in_kind - control"]
     assert fit.estimate.dtype == np.float64
@@ -61,8 +62,10 @@ def test_ghana_from_python_and_the_command_line(
     ghana_file, cli, outcome, missing, blocks, expected
 ):
     firms, options = pd.read_csv(ghana_file), {"missing": missing, "irregular": "drop"}
-    fit = jtn.analyze(firms[outcome], firms.arm, firms.block, **options)
-    robust = jtn.analyze(firms[outcome], firms.arm, firms.block, variance="robust", **options)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        fit = jtn.analyze(firms[outcome], firms.arm, firms.block, **options)
+        robust = jtn.analyze(firms[outcome], firms.arm, firms.block, variance="robust", **options)
+    assert ["leaves out 280" in str(w.message) for w in caught] == [True] * 2 * (blocks < 191)
     np.testing.assert_allclose(
         [*fit.estimate, *fit.std_error, *robust.std_error], expected, atol=5e-5
     )
@@ -76,7 +79,7 @@ def test_ghana_from_python_and_the_command_line(
 def test_missing_irregular_and_leftover_rows_are_named_and_counted():
     y = np.r_[np.where(np.arange(48) == 0, np.nan, Y), 1, 2, 3]
     arm, block = [*ARM, "cash", "csah", "cash"], [*NUMBER + 1, 50, 50, -1]
-    with pytest.raises(ValueError, match=r"not 1 block \(50\).*1 csah.*irregular='drop'"):
+    with pytest.raises(ValueError, match=r"not 1 block \(50\).*1 csah.*irregular='drop_lacking'"):
         jtn.analyze(y, arm, block)
     with pytest.raises(ValueError, match=rf"in 1 block \({NUMBER[0] + 1}\).*drop_blocks"):
         jtn.analyze(y, arm, block, irregular="drop")
@@ -152,13 +155,56 @@ def test_clusters_and_adjustment_reach_the_core():
     means = [np.bincount(unit, values) / sizes for values in (y, x)]
     with jax.enable_x64():
         core = jax.jit(
-            lambda y, x: jt.estimators.Adjusted()(
+            lambda y, x: jt.estimators.Adjusted(jt.estimators.Blocked())(
                 y, ASSIGNMENT, [[-1, 1, 0], [-1, 0, 1]], covariates=x, weights=sizes
             )
         )
         assert_same(fit, core(*means))
     with pytest.raises(ValueError, match="A cluster must lie in one arm"):
         jtn.analyze(Y, ARM, BLOCK, cluster=BLOCK)
+
+
+def test_leftovers_can_be_included():
+    y, arm, block = [*Y, 9, -4], [*ARM, "cash", "control"], [*NUMBER + 1, -1, -1]
+    assert_same(jtn.analyze(y, arm, block), jtn.analyze(Y, ARM, BLOCK))
+    fit, means = jtn.analyze(y, arm, block, leftovers="include"), pd.Series(y).groupby(arm).mean()
+    np.testing.assert_allclose(fit.estimate, means[["cash", "in_kind"]] - means["control"])
+    assert (fit.samples[0].blocks, fit.samples[0].units) == (12, 50)
+
+
+def test_a_null_is_the_same_as_taking_it_off_the_outcomes():
+    options = {"joint": True, "draws": 99, "seed": 0, "multiplicity": "max_t"}
+    fit = jtn.analyze(Y, ARM, BLOCK, null={"cash - control": 1, "in_kind - control": 2}, **options)
+    shifted = jtn.analyze(Y - CODE, ARM, BLOCK, **options)
+    for field in ("p_value", "p_adjusted", "p_randomization"):
+        np.testing.assert_allclose(getattr(fit, field), getattr(shifted, field))
+    np.testing.assert_allclose(fit.joint[0][3:], shifted.joint[0][3:])
+
+
+def test_a_joint_test_with_too_few_blocks_points_to_one_that_works():
+    y, assignment = blocked_experiment(4, (1,) * 6)
+    columns = y, np.asarray(assignment.arm), np.asarray(assignment.block)
+    with pytest.raises(ValueError, match="pass draws=9999 and seed=1"):
+        jtn.analyze(*columns, population="blocks", joint=True)
+    (test,) = jtn.analyze(*columns, population="blocks", joint=True, draws=9999, seed=1).joint
+    assert test.p_value is None
+    assert 0 < test.p_randomization < 0.5
+
+
+def test_weak_take_up_gives_an_unbounded_set_in_every_form():
+    fit = jtn.analyze(Y, ARM, BLOCK, received=(CODE > 0) & (NUMBER == 0))
+    assert np.isinf([fit.ci_low, fit.ci_high]).all()
+    assert "Anderson-Rubin" in str(fit)
+    assert json.loads(fit.to_json())["ci_low"] == [None, None]
+    assert r"$-\infty$" in fit.to_latex()
+    assert np.isfinite(fit.plot().axes[0].get_xlim()).all()
+
+
+def test_response_rates_that_differ():
+    arm, block = np.arange(200) % 2, np.arange(200) // 2
+    y = np.where(block % 50 < 3 + 15 * arm, np.nan, np.sin(np.arange(200) ** 2))
+    with pytest.warns(jtn.DataWarning, match=r"differ between the arms \(64% in 1, 94% in 0\)"):
+        assert "response rate 64.0%" in str(jtn.analyze(y, arm, block, missing="available"))
 
 
 def test_warnings():
@@ -190,14 +236,21 @@ def test_json_and_latex_keep_text_as_text():
         ({"y": ARM}, "must hold numbers"),
         ({"arm": [None, *ARM[1:]]}, "missing in row 0"),
         ({"block": np.arange(48)}, "Most blocks hold 1 control"),
-        ({"block": np.zeros(48)}, "Too few blocks"),
+        ({"block": np.zeros(48), "population": "blocks"}, "Too few blocks"),
         ({"contrast": [1, -1]}, "needs 3 weights"),
         ({"contrast": "pairs", "joint": True}, "rank deficient"),
         (
             {"y": np.where((CODE == 1) & (NUMBER > 0), np.nan, Y), "missing": "available"},
             "1 unit of arm cash",
         ),
-        ({"block": (CODE == 0) ^ (NUMBER < 3), "variance": "stratified"}, "would confound"),
+        ({"variance": "tuples", "population": "blocks"}, "use variance='auto'"),
+        ({"block": NUMBER.clip(max=10), "variance": "fixed_effects"}, "Pass variance='auto'"),
+        ({"block": NUMBER.clip(max=10), "irregular": "raise"}, "pass irregular='keep'"),
+        ({"weights": Y}, "weights is negative"),
+        ({"null": [1, 2, 3]}, "one for each of"),
+        ({"null": 1, "contrast": "pairs", "draws": 9, "seed": 0}, "cannot all equal"),
+        ({"received": 0 * Y}, "no compliers"),
+        ({"contrast": {"cash": {"cash": 1}}, "adjust": np.sin(Y)}, "must sum to zero"),
         ({"draws": 10}, "seed must be"),
         ({"variance": "hc3"}, "'tuples'"),
     ],

@@ -19,7 +19,7 @@ from jaxtuples.numpy._analysis._layout import Layout
 from jaxtuples.numpy._analysis._options import Options
 from jaxtuples.numpy._analysis._records import ArmSummary, FirstStage, JointResult, Sample
 from jaxtuples.numpy._analysis._rows import Observed, Selection, arrange, select
-from jaxtuples.numpy._analysis._testing import less_null, shuffled, test_each, test_together
+from jaxtuples.numpy._analysis._testing import less_null, shuffled, infer_each, infer_together
 
 _MOST_TESTED_TOGETHER = 256
 
@@ -54,11 +54,12 @@ class Question:
         rows = select(layout, inputs, case, options)
         data = arrange(layout, inputs, case.y, rows.kept, rows.counts, options)
         fitted = self._estimate(data, options)
-        tested = test_each(fitted.fit, self.null, np.float64(options.alpha), self.families)
+        tested = infer_each(fitted.fit, self.null, np.float64(options.alpha), self.families)
         columns, robust = jax.device_get(tested)
         if options.draws:
             columns["p_randomization"] = np.array(shuffled(data, self.contrast, self.null, options))
         arms = self._arms(case, rows, fitted)
+        doubts = _cautions.about_level(data, fitted, options)
         return Findings(
             columns,
             _sample(case, rows, data, fitted.grouping, options),
@@ -70,7 +71,7 @@ class Question:
                 *_cautions.about_response(
                     layout, inputs, case, rows, np.array(arms.response_rates)
                 ),
-                *_cautions.about_level(data, fitted, options),
+                *(why for why, holds in doubts.items() if holds),
                 *_cautions.about_fit(data, fitted, options),
             ],
             is_regular=data.is_regular,
@@ -108,7 +109,7 @@ class Question:
         assigned, null = less_null(data, self.null)
         if options.has_compliers:
             fit = self._estimate(assigned, dataclasses.replace(options, has_compliers=False)).fit
-        test = jax.device_get(test_together(fit, np.eye(effects)[tested], null[tested]))
+        test = jax.device_get(infer_together(fit, np.eye(effects)[tested], null[tested]))
         wald: Any = (float(test.statistic), float(test.p_value))
         if test.status != Status.OK:
             if not options.draws:
@@ -142,7 +143,7 @@ def _sample(
         verdict = "demonstrably differ" if grouping.looks_unordered else "are not shown to differ"
         reason = f", since neighbouring blocks {verdict}"
     elif options.variance == "auto":
-        reason = ", as the blocks' make-up and the population call for"
+        reason = ", as suits these blocks and this population"
     blocks, units = data.blocks - data.has_leftovers, int(rows.counts.sum())
     return Sample(case.outcome, case.subgroup, blocks, units, rows.left_out, formulas, reason)
 

@@ -1,5 +1,7 @@
 """Warnings: where a result stands, but may not be what the user takes it for."""
 
+from typing import Any
+
 import jax
 import numpy as np
 from jaxtyping import Float
@@ -11,25 +13,21 @@ from jaxtuples.numpy._analysis._inputs import Case, Inputs
 from jaxtuples.numpy._analysis._layout import Layout
 from jaxtuples.numpy._analysis._options import Options
 from jaxtuples.numpy._analysis._rows import MUCH, Observed, Selection, arrange
-from jaxtuples.numpy._analysis._testing import test_each
+from jaxtuples.numpy._analysis._testing import infer_each
 
 _FEW_UNITS = 5
 _CLEARLY = 0.01
 
 
-def about_level(data: Observed, fitted: Fitted, options: Options) -> list[str]:
-    """Why the tests may reject a truth too often."""
-    cautions = []
-    if options.variance == "fixed_effects":
-        cautions.append(
-            "The fixed_effects variance can be invalid in a matched design: its test can reject "
-            "too often. Prefer variance='auto'."
-        )
-    if (data.weights == 0).any() and np.bincount(data.arm, data.weights > 0).min() < _FEW_UNITS:
-        cautions.append(
-            "An arm has only a few observed units, so the standard errors are unreliable."
-        )
-    return cautions
+def about_level(data: Observed, fitted: Fitted, options: Options) -> dict[str, Any]:
+    """Reasons why the tests may reject a truth too often, and whether each holds."""
+    is_thinned = (data.weights == 0).any(-1)
+    return {
+        "The fixed_effects variance can be invalid in a matched design: its test can reject too "
+        "often. Prefer variance='auto'.": options.variance == "fixed_effects",
+        "An arm has only a few observed units, so the standard errors are unreliable.": is_thinned
+        & (fitted.observed.min(-1) < _FEW_UNITS),
+    }
 
 
 def about_fit(data: Observed, fitted: Fitted, options: Options) -> list[str]:
@@ -85,7 +83,7 @@ def about_response(
     data = arrange(layout, plain, ~case.absent * 1.0, kept, selection.invited, Options())
     contrast = layout.arms.contrast(None, None)
     fit = estimate(Blocked(), Blocked(), data, contrast, False).fit
-    columns, _ = jax.device_get(test_each(fit, np.zeros(contrast.shape[0]), np.float64(_CLEARLY)))
+    columns, _ = jax.device_get(infer_each(fit, np.zeros(contrast.shape[0]), np.float64(_CLEARLY)))
     if not columns["p_value"].min() * contrast.shape[0] < _CLEARLY:
         return []
     ends = [

@@ -3,23 +3,25 @@
 import dataclasses
 from typing import NamedTuple
 
-import equinox as eqx
-from jaxtyping import Array, Float
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
 
 from jaxtuples.contrasts import Contrast
+from jaxtuples._compiling import ONCE, jit_with
 from jaxtuples.estimators import Blocked, Estimate, Estimator, FixedEffects, Grouping
 from jaxtuples.numpy._analysis._rows import Observed
 
 
 class Fitted(NamedTuple):
-    """The effects, the unadjusted arm means, and which formulas ran."""
+    """The effects, the unadjusted arm means, the units observed in each, and what ran."""
 
     fit: Estimate
     means: Float[Array, " arms"]
+    observed: Int[Array, " arms"]
     grouping: Grouping
 
 
-@eqx.filter_jit
+@jit_with(ONCE)
 def estimate(
     estimator: Estimator,
     plain: Blocked | FixedEffects,
@@ -40,4 +42,5 @@ def estimate(
     if not with_covariance:
         fit = dataclasses.replace(fit, covariance=None, scatter=None)
     blocked = plain if isinstance(plain, Blocked) else Blocked("robust")
-    return Fitted(fit, blocked.means(experiment), blocked.grouping(experiment))
+    observed = jnp.zeros(len(data.counts), int).at[data.arm].add(data.weights > 0)
+    return Fitted(fit, blocked.means(experiment), observed, blocked.grouping(experiment))

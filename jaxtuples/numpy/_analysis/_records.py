@@ -87,7 +87,8 @@ class FirstStage(NamedTuple):
 
     def describe(self) -> str:
         """A line for the foot of a table."""
-        line = f"{title(self)}: first stage of {self.name}: {self.estimate:.4g} ({self.std_error:.4g})."
+        effect = f"{self.estimate:.4g} ({self.std_error:.4g})"
+        line = f"{title(self)}: first stage of {self.name}: {effect}."
         spans = " and ".join(f"{low:.6g} to {high:.6g}" for low, high in self.anderson_rubin)
         weak = f" Take-up is weak, so the interval and p are Anderson-Rubin's; the set is {spans}."
         return line + weak * self.is_weak

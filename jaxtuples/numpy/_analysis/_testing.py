@@ -4,20 +4,20 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxtuples import contrasts, inference
+from jaxtuples._compiling import ONCE, jit_with
 from jaxtuples.estimators import ComplierEstimate, Estimate
 from jaxtuples.numpy._analysis._options import Options
 from jaxtuples.numpy._analysis._rows import Observed
 from jaxtuples.numpy._settings import key_of
 
 
-@eqx.filter_jit
-def test_each(
+@jit_with(ONCE)
+def infer_each(
     fit: Estimate,
     null: Float[ArrayLike, " effects"],
     alpha: Float[ArrayLike, ""],
@@ -40,8 +40,8 @@ def test_each(
     return columns | {"p_value": p_value, "ci_low": low, "ci_high": high}, robust
 
 
-@eqx.filter_jit
-def test_together(
+@jit_with(ONCE)
+def infer_together(
     fit: Estimate, hypothesis: Float[ArrayLike, "tested effects"], null: Float[ArrayLike, " tested"]
 ) -> inference.JointTest:
     """The Wald test."""

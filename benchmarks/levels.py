@@ -1,0 +1,214 @@
+"""How often `analyze` rejects a truth at 5%, in every combination of its options.
+
+Experiments are drawn in NumPy, and go through the facade's own stages for estimating and testing,
+under `vmap`. Clusters, attrition and subgroups reach those stages as weights on units.
+"""
+
+import argparse
+import csv
+import dataclasses
+import itertools
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import jaxtuples as jt
+from jaxtuples._compiling import HOT, ONCE, jit_with
+from jaxtuples.numpy._analysis._cautions import about_level
+from jaxtuples.numpy._analysis._estimate import estimate
+from jaxtuples.numpy._analysis._options import Options
+from jaxtuples.numpy._analysis._rows import Observed
+from jaxtuples.numpy._analysis._testing import infer_each, infer_together
+
+LAYOUTS = {
+    "pairs": [(1, 1)],
+    "triples": [(1, 1, 1)],
+    "mixed": [(1, 1, 1), (2, 1, 1), (1, 1, 1), (3, 2, 2), (1, 1, 1), (1, 1, 1)],
+    "sites": [(6, 4, 4), (4, 5, 7), (9, 6, 5), (4, 4, 4), (5, 8, 4), (7, 5, 6)],
+}
+# The other populations run the same formula as "units" does under tuples, robust and so on.
+METHODS = [
+    ("auto", "units"),
+    ("auto", "sample"),
+    ("auto", "blocks"),
+    ("tuples", "units"),
+    ("contrast_pairs", "units"),
+    ("stratified", "units"),
+    ("robust", "units"),
+    ("block_cluster", "units"),
+    ("fixed_effects", "units"),
+]
+BLOCKS = (6, 20, 100)
+PROCESSES = ("constant", "varying", "skewed")
+WEIGHTINGS = list(itertools.product((False, True), repeat=3))  # Clusters, attrition, subgroup.
+ALPHA, BATCH = 0.05, 500
+
+
+class Cell(NamedTuple):
+    """One combination."""
+
+    layout: str
+    blocks: int
+    variance: str
+    population: str
+    adjusted: bool
+    compliers: bool
+    process: str
+    clusters: bool
+    attrition: bool
+    subgroup: bool
+
+    @property
+    def options(self) -> Options:
+        """What `analyze` is asked."""
+        return Options(
+            variance=self.variance,
+            population=self.population,
+            joint=True,
+            adjusts=self.adjusted,
+            has_compliers=self.compliers,
+        )
+
+
+def draw(cell: Cell, rng: np.random.Generator, count: int) -> tuple[Observed, np.ndarray]:
+    """`count` experiments matched on one covariate, and each one's true effect.
+
+    Every treated arm has the same effect. Varying effects follow the matched covariate, and where
+    whole blocks are drawn they have a part that the block shares. A quarter of the units are
+    missing at random, and a subgroup is a random half. Compliers are 70%, and do better anyway.
+    """
+    make_ups = np.array(list(itertools.islice(itertools.cycle(LAYOUTS[cell.layout]), cell.blocks)))
+    block = np.repeat(np.arange(cell.blocks, dtype=np.int32), make_ups.sum(1))
+    arm = np.concatenate([np.repeat(np.arange(len(row), dtype=np.int32), row) for row in make_ups])
+    shape = count, len(arm)
+    within_blocks = np.argsort(block + rng.random(shape), 1)
+    x = np.take_along_axis(np.sort(rng.normal(size=shape), 1), within_blocks, 1)
+    if cell.population == "blocks":
+        x = 0.8 * rng.normal(size=(count, cell.blocks))[:, block] + 0.6 * rng.normal(size=shape)
+    noise = rng.exponential(size=shape) - 1 if cell.process == "skewed" else rng.normal(size=shape)
+    extra, weights = rng.normal(size=(*shape, 2)), np.ones(shape)
+    if cell.clusters:
+        weights = np.ceil(rng.lognormal(2.5, 0.7, shape))
+    weights *= rng.random(shape) < 0.75**cell.attrition * 0.5**cell.subgroup
+    takes = rng.random(shape) < (0.7 if cell.compliers else 1)
+    effects = 1 + x * (cell.process == "varying")
+    received = takes * (arm > 0) * 1.0
+    y = x + takes + noise + extra.sum(-1) / 2 * cell.adjusted + effects * received
+    truth = np.ones(count)
+    if cell.population == "sample":
+        truth = (weights * takes * effects).sum(1) / np.maximum((weights * takes).sum(1), 1e-9)
+    data = Observed(
+        y,
+        extra if cell.adjusted else None,
+        weights,
+        received if cell.compliers else None,
+        np.broadcast_to(arm, shape),
+        np.broadcast_to(block, shape),
+        counts=tuple(make_ups[0].tolist()),
+        blocks=cell.blocks,
+        is_regular=len(LAYOUTS[cell.layout]) == 1 and cell.variance != "stratified",
+        has_leftovers=False,
+    )
+    return data, truth
+
+
+def fit_all(options: Options, data: Observed) -> Any:
+    """The estimating stage."""
+    contrast = jt.contrasts.against_control(len(data.counts))
+    return jax.vmap(
+        lambda one: estimate(options.estimator(), options.plain(), one, contrast, True)
+    )(data)
+
+
+# Small experiments take longer to compile well than to run.
+FITS = {6: jit_with(ONCE)(fit_all), 20: jit_with(ONCE)(fit_all), 100: jit_with(HOT)(fit_all)}
+
+
+@jit_with(HOT)
+def test_all(fit: jt.estimators.Estimate, truth: np.ndarray) -> jax.Array:
+    """Whether the first effect's test rejects, which is when its interval misses."""
+    columns = jax.vmap(lambda one, null: infer_each(one, null, ALPHA)[0])(fit, truth)
+    return columns["p_value"][:, 0] < ALPHA
+
+
+@jit_with(HOT)
+def test_jointly(fit: jt.estimators.Estimate, truth: np.ndarray) -> jt.inference.JointTest:
+    """The joint test, one experiment at a time since it calls LAPACK."""
+    effects = np.eye(fit.estimate.shape[1])
+    return jax.lax.map(lambda pair: infer_together(pair[0], effects, pair[1]), (fit, truth))
+
+
+def rates(cell: Cell, replications: int) -> dict[str, float]:
+    """Rejection rates, among the experiments that `analyze` answers and those it does not warn of."""
+    rng, parts = np.random.default_rng(0), []
+    for _ in range(-(-replications // BATCH)):
+        data, truth = draw(cell, rng, BATCH)
+        fitted = jax.device_get(FITS[cell.blocks](cell.options, data))
+        fit, null = fitted.fit, truth
+        if cell.compliers:  # Their joint test is of the effects of assignment on what is left.
+            rest = data.outcomes - truth[:, None] * data.received
+            options = dataclasses.replace(cell.options, has_compliers=False)
+            fit = FITS[cell.blocks](
+                options, dataclasses.replace(data, outcomes=rest, received=None)
+            ).fit
+            null = 0 * truth
+        joint = jax.device_get(test_jointly(fit, null))
+        answered = (fitted.fit.status == 0) & (fitted.observed.min(1) >= 2)
+        doubts = about_level(data, fitted, cell.options).values()
+        warned = np.any([np.broadcast_to(holds, BATCH) for holds in doubts], 0)
+        tested = answered & (joint.status == 0)
+        parts.append([test_all(fitted.fit, truth), answered, joint.p_value < ALPHA, tested, warned])
+    missed, answered, rejected, tested, warned = np.concatenate(parts, 1)
+    return {
+        "answered": answered.mean(),
+        "warned": _rate(warned, answered, 1),
+        "size": _rate(missed, answered),
+        "joint_size": _rate(rejected, tested),
+        "silent_size": _rate(missed, answered & ~warned),
+        "silent_joint_size": _rate(rejected, tested & ~warned),
+    }
+
+
+def _rate(events: np.ndarray, among: np.ndarray, fewest: int = BATCH) -> float:
+    return events[among].mean() if among.sum() >= fewest else np.nan
+
+
+def cells(chosen: list[str]) -> Iterator[Cell]:
+    """Every combination that is accepted, or those whose values include all of `chosen`."""
+    both = (False, True)
+    axes = (LAYOUTS, BLOCKS, METHODS, both, both, PROCESSES, WEIGHTINGS)
+    for layout, blocks, method, adjusted, compliers, process, weighting in itertools.product(*axes):
+        cell = Cell(layout, blocks, *method, adjusted, compliers, process, *weighting)
+        is_refused = cell.variance == "fixed_effects" and len(LAYOUTS[layout]) > 1
+        settings = {f"{name}={value}" for name, value in cell._asdict().items()}
+        is_wanted = layout in ("triples", "mixed") or method == METHODS[0]
+        if is_wanted and not is_refused and settings.issuperset(chosen):
+            yield cell
+
+
+def main() -> None:
+    """Write a row for each combination, and print the table."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("only", nargs="*", help="such as blocks=6 variance=auto")
+    parser.add_argument("--replications", type=int, default=2000)
+    parser.add_argument("--out", type=Path, default=Path("levels.csv"))
+    options = parser.parse_args()
+    with jax.enable_x64(), options.out.open("w", newline="") as file:
+        writer = None
+        for _, alike in itertools.groupby(cells(options.only), lambda cell: cell[:4]):
+            for cell in alike:
+                row = cell._asdict() | rates(cell, options.replications)
+                if writer is None:
+                    (writer := csv.DictWriter(file, list(row))).writeheader()
+                writer.writerow(row)
+            file.flush()
+            jax.clear_caches()
+            print(*cell[:4], file=sys.stderr)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,56 @@
+"""Compiling for a short wait, where this XLA has the options for it."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+
+from jaxtuples._checks import is_traced
+
+Parameters = ParamSpec("Parameters")
+Result = TypeVar("Result")
+
+# The newer code generator takes about twice as long, for code that is no faster here.
+HOT = {"xla_cpu_use_fusion_emitters": False}
+# Without LLVM's optimiser, compiling takes a third of that again and running about twice as long.
+ONCE = HOT | {"xla_backend_optimization_level": 0}
+
+
+def supported(options: Mapping[str, Any], platform: str | None = None) -> dict[str, Any]:
+    """Those of a CPU's compiler `options` that this version of XLA knows."""
+    if (platform or jax.default_backend()) != "cpu":
+        return {}
+    return {name: value for name, value in options.items() if _is_known(name, value)}
+
+
+def jit_with(
+    options: Mapping[str, Any],
+) -> Callable[[Callable[Parameters, Result]], Callable[Parameters, Result]]:
+    """`filter_jit`, with compiler options unless the call is part of a larger program."""
+
+    def decorate(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
+        @functools.cache
+        def jitted(is_outermost: bool) -> Callable[Parameters, Result]:
+            chosen: Any = {"compiler_options": supported(options)} if is_outermost else {}
+            return eqx.filter_jit(function, **chosen)
+
+        @functools.wraps(function)
+        def call(*arguments: Parameters.args, **keywords: Parameters.kwargs) -> Result:
+            # Inside jit, even a constant comes back as a tracer.
+            is_outermost = not is_traced((arguments, keywords, jax.device_put(0)))
+            return jitted(is_outermost)(*arguments, **keywords)
+
+        return call
+
+    return decorate
+
+
+@functools.cache
+def _is_known(name: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda: None).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

@@ -1,0 +1,25 @@
+"""A small part of `benchmarks/levels.py`."""
+
+import pytest
+
+from benchmarks.levels import Cell, rates
+
+
+@pytest.mark.parametrize(
+    ("layout", "variance", "population", "adjusted", "compliers"),
+    [
+        ("triples", "contrast_pairs", "units", True, False),
+        ("mixed", "auto", "units", False, True),
+        ("mixed", "auto", "sample", False, False),
+    ],
+)
+def test_levels_with_twenty_blocks(x64, layout, variance, population, adjusted, compliers):
+    for process, *weighting in [
+        ("constant", False, False, False),
+        ("skewed", True, True, False),
+        ("varying", False, False, True),
+    ]:
+        cell = Cell(layout, 20, variance, population, adjusted, compliers, process, *weighting)
+        found = rates(cell, 2000)
+        assert 0.01 < found["size"] < 0.07, cell
+        assert found["joint_size"] < 0.07, cell
