@@ -8,7 +8,8 @@ import pytest
 from scipy import stats
 
 import jaxtuples as jt
-from jaxtuples import designs
+from jaxtuples import contrasts, designs
+from jaxtuples.designs._rerandomized import UnequalChancesWarning
 from tests.helpers import assert_uniform, keys
 
 X = np.array([0.3, -1.2, 2.0, 0.1, -0.4, 1.1, -2.2, 0.8])
@@ -129,6 +130,67 @@ def test_rerandomization_stops_at_its_bound_and_says_so():
     drawn = draw(designs.Rerandomized(2, acceptance=0.1, max_tries=3), x, 2000)
     failed = np.asarray(drawn.status) == jt.Status.NO_ACCEPTABLE_ASSIGNMENT
     assert stats.binomtest(failed.sum(), 2000, 0.9**3).pvalue > 1e-4
+
+
+def exact_chances(design, x):
+    """Each unit's chance of each arm, over all the acceptable assignments of one covariate."""
+    sizes = np.broadcast_to(design.allocation.per_arm, design.arms)
+    sizes = sizes * len(x) // sizes.sum()
+    arms = np.array(list(set(itertools.permutations(np.repeat(range(design.arms), sizes)))))
+    signals = (np.asarray(design.weights) / sizes)[:, arms]
+    distances = (signals @ (x - x.mean())) ** 2 / (signals**2).sum(2) / x.var(ddof=1)
+    acceptable = (stats.chi2.ppf(design.levels, 1) >= distances.T).all(1)
+    return np.eye(design.arms)[arms[acceptable]].mean(0)
+
+
+@pytest.mark.parametrize(
+    ("arms", "tiers", "cause"),
+    [
+        ((2, 1), None, r"unequal sizes.*MatchedTuples\(\(2, 1\)\)"),
+        (3, None, r"3 arms alike.*all_pairs\(3\)"),
+        (4, [[[-1, 1, 0, 0], [-1, 0, 1, 0], [-1, 0, 0, 1]]], "alike"),
+        (4, [[1, -1, 0, 0]], "alike"),
+        (3, [[[1, -1, 0], [1, 0, -1]], [0, 1, -1]], "alike"),  # All pairs, but at two levels.
+    ],
+)
+def test_rerandomization_warns_of_unequal_chances(arms, tiers, cause):
+    with pytest.warns(UnequalChancesWarning, match=cause) as caught:
+        design = designs.Rerandomized(arms, tiers=tiers, acceptance=0.5)
+    assert caught[0].filename == __file__
+    assert np.ptp(exact_chances(design, np.exp(X[: 8 if arms == 4 else 6])), axis=0).max() > 0.05
+
+
+@pytest.mark.parametrize(
+    ("arms", "tiers"),
+    [
+        ((3, 3), [[1, 0]]),
+        (3, [[[-1, 1, 0], [-1, 0, 1], [0, -1, 1]]]),
+        (3, [np.diag([1, -2, 0.3])]),  # Each arm against the mean, whatever the scale and sign.
+        (4, None),
+        (4, [[1, -1, 0, 0], [0, 0, 1, -1]]),
+        (6, [[1, -1, -1, 1, 1, -1]]),  # No shift of a factor shows this symmetry.
+    ],
+)
+def test_rerandomization_is_silent_where_chances_are_equal(arms, tiers):
+    design = designs.Rerandomized(arms, tiers=tiers, acceptance=0.8)
+    chances = exact_chances(design, np.exp(X[: 8 if arms == 4 else 6]))
+    np.testing.assert_allclose(chances, 1 / design.arms)
+
+
+def test_symmetric_tiers_of_many_arms_do_not_warn():
+    designs.Rerandomized(32)
+    designs.Rerandomized(7, tiers=[contrasts.all_pairs(7)])
+    three = np.asarray(contrasts.all_pairs(3))
+    designs.Rerandomized(9, tiers=[np.kron(three, np.ones(3)), np.kron(np.ones(3), three)])
+
+
+def test_known_tiers_are_checked_under_jit_and_traced_ones_pass():
+    jax.eval_shape(lambda tier: designs.Rerandomized(3, tiers=[tier]), np.eye(3))
+    jax.eval_shape(lambda: designs.Rerandomized(4))
+    with pytest.warns(UnequalChancesWarning, match="alike"):
+        jax.eval_shape(lambda: designs.Rerandomized(3))
+    with pytest.warns(UnequalChancesWarning, match="unequal sizes"):
+        jax.eval_shape(lambda tier: designs.Rerandomized((2, 1), tiers=[tier]), np.ones(2))
 
 
 @pytest.mark.parametrize(

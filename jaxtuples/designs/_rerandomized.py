@@ -1,7 +1,10 @@
 """Tiered rerandomization (Branson, Dasgupta and Rubin, 2016)."""
 
 import functools
-from collections.abc import Sequence
+import inspect
+import itertools
+import warnings
+from collections.abc import Iterator, Sequence
 from typing import Literal
 
 import equinox as eqx
@@ -12,7 +15,14 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from scipy import special
 
-from jaxtuples._checks import block_count, covariate_matrix, one_of, probability, whole_number
+from jaxtuples._checks import (
+    block_count,
+    covariate_matrix,
+    is_traced,
+    one_of,
+    probability,
+    whole_number,
+)
 from jaxtuples._kernels.batching import sequential_on_cpu
 from jaxtuples._kernels.indexing import place, take
 from jaxtuples._kernels.linear import matmul, standardize, whiten
@@ -27,6 +37,11 @@ from jaxtuples.designs._design import AllocatedDesign
 _FEWEST_UNITS_TO_ROTATE = 200
 _ROTATED_CANDIDATES = 2560
 _INDEPENDENT_DRAWS = 64
+_MOST_ARMS_TO_PERMUTE = 6
+
+
+class UnequalChancesWarning(UserWarning):
+    """A unit's chance of an arm may depend on its covariates, which biases estimates."""
 
 
 class Rerandomized(AllocatedDesign):
@@ -40,6 +55,9 @@ class Rerandomized(AllocatedDesign):
     From 200 units on, each draw is also tried in every rotation against shuffled units, which one
     FFT evaluates. Each candidate is uniform, and two are correlated only as much as two random
     assignments are. `rotate=False` makes them strictly independent, at some 30 times the cost.
+
+    Every unit has the same chances if the arms are of equal size and the tiers treat them alike.
+    Otherwise there is an `UnequalChancesWarning`. Traced tiers cannot be checked.
     """
 
     weights: Float[Array, "contrasts arms"]
@@ -59,8 +77,9 @@ class Rerandomized(AllocatedDesign):
         rotate: bool = True,
     ):
         self.allocation = Allocation.of(arms)
-        tiers = _default_tiers(self.arms) if tiers is None else tiers
-        matrices = [as_contrast(tier, self.arms).matrix for tier in tiers]
+        with jax.ensure_compile_time_eval():  # Known tiers stay known, and are checked, under jit.
+            tiers = _default_tiers(self.arms) if tiers is None else tiers
+            matrices = [as_contrast(tier, self.arms).matrix for tier in tiers]
         probability("acceptance", acceptance)
         if not matrices or np.shape(acceptance) not in ((), (len(matrices),)):
             raise ValueError("Give at least one tier, and one acceptance rate or one for each.")
@@ -70,6 +89,7 @@ class Rerandomized(AllocatedDesign):
         self.levels = tuple(np.repeat(np.power(acceptance, 1 / sizes), sizes).tolist())
         self.max_tries = whole_number("max_tries", max_tries)
         self.metric, self.rotate = metric, rotate
+        _warn_if_chances_differ(self.allocation, matrices, self.levels)
 
     def __call__(self, key: PRNGKeyArray, covariates: Float[ArrayLike, "units ..."]) -> Assignment:
         return self._draw(key, lax.stop_gradient(covariate_matrix(covariates)))
@@ -110,6 +130,62 @@ def _default_tiers(arms: int) -> list[Contrast]:
     mains = [effect(factors, k) for k in numbers]
     interactions = [effect(factors, j, k) for k in numbers for j in range(1, k)]
     return [stack(*tier) for tier in (mains, interactions) if tier]
+
+
+def _warn_if_chances_differ(
+    allocation: Allocation, tiers: Sequence[Float[Array, "_ arms"]], levels: Sequence[float]
+) -> None:
+    if not isinstance(allocation.counts, int):
+        cause = f"the arms are of unequal sizes, {allocation.counts}"
+        remedy = f"Use MatchedTuples({allocation.counts}), or arms of equal size."
+    elif allocation.arms == 2 or is_traced(tiers) or _treats_alike(np.concatenate(tiers), levels):
+        return
+    else:
+        cause = f"the tiers do not treat the {allocation.arms} arms alike"
+        remedy = f"Pass tiers=[jaxtuples.contrasts.all_pairs({allocation.arms})]."
+    # Equinox puts frames of its own between the constructor and its caller.
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith((__name__, "equinox.")):
+        frame, level = frame.f_back, level + 1
+    message = (
+        f"Rerandomized may give units unequal chances of an arm, because {cause}. That biases the "
+        f"estimates, most where covariates are skewed or have outliers. {remedy}"
+    )
+    warnings.warn(message, UnequalChancesWarning, stacklevel=level)
+
+
+def _treats_alike(weights: Float[np.ndarray, "contrasts arms"], levels: Sequence[float]) -> bool:
+    """Whether relabellings that leave the criterion as it is can take arm 0 to every arm.
+
+    Each maps acceptable assignments to acceptable ones, so a unit is in every arm equally often.
+    """
+    weights = weights.astype(float)
+    norms = np.linalg.norm(weights, axis=1, keepdims=True)
+    # The criterion ignores a row's scale and sign, and its mean, since the covariates are centred.
+    rows = (weights - weights.mean(1, keepdims=True)) / np.where(norms > 0, norms, 1)
+    rows = np.rint(1e5 * rows).astype(np.int32)
+    criterion = set(zip(2 * tuple(levels), map(bytes, np.concatenate([rows, -rows])), strict=True))
+    arms = rows.shape[1]
+    symmetries, reached = [], {0}
+    for order in _relabellings(arms):
+        if criterion.issuperset(zip(levels, map(bytes, rows[:, order]), strict=True)):
+            symmetries.append(order)
+            while new := {each[arm] for each in symmetries for arm in reached} - reached:
+                reached |= new
+            if len(reached) == arms:
+                return True
+    return False
+
+
+def _relabellings(arms: int) -> Iterator[Sequence[int]]:
+    """Cyclic shifts of one factor, however the arms are read as a factorial; then all, if few."""
+    labels = np.arange(arms)
+    divisors = [number for number in range(1, arms + 1) if arms % number == 0]
+    for levels, stride in itertools.product(divisors[1:], divisors):
+        if arms % (levels * stride) == 0:
+            yield np.roll(labels.reshape(-1, levels, stride), 1, axis=1).ravel().tolist()
+    if arms <= _MOST_ARMS_TO_PERMUTE:
+        yield from map(list, itertools.permutations(range(arms)))
 
 
 def _search(
