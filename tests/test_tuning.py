@@ -1,4 +1,5 @@
 import itertools
+import json
 
 import chex
 import equinox as eqx
@@ -7,9 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.test_util import check_grads
+from scipy import stats
 
 import jaxtuples as jt
+import jaxtuples.numpy as jtn
 from jaxtuples import theory, tuning
+from jaxtuples.tuning import _forecast, _uncertainty
 
 OPTIMISE = True
 KEY = jax.random.key(0)
@@ -112,6 +116,47 @@ def test_best_counts_match_brute_force(seed):
 def test_the_square_root_rule_and_the_smallest_equal_block():
     assert tuning.best_counts(jt.contrasts.against_control(5)) == (2, 1, 1, 1, 1)
     assert tuning.best_counts(jt.contrasts.factorial(2)) == (1, 1, 1, 1)
+
+
+@pytest.mark.parametrize("share", [0.1, 0.8])
+def test_the_forecasts_interval_covers_the_variance_that_is_left(x64, share):
+    rng, pilots, rows = np.random.default_rng(0), 300, 20
+    unmatched = np.array([[1.0], [0.0]])  # No matching, and perfect matching.
+    true, ends = 1 - share + share * unmatched, []
+    for x, noise in rng.normal(size=(pilots, 2, rows)):
+        y = share**0.5 * x + (1 - share) ** 0.5 * noise
+        *_, explained, fit = _forecast._model(
+            KEY, stats.zscore(x)[:, None], stats.zscore(y), np.ones(1), 8
+        )
+        pilot, explained = _uncertainty.PilotFit(*map(np.asarray, fit)), float(explained)
+        point = y.var(ddof=1) * (1 - explained + explained * unmatched)
+        ends.append(point * _uncertainty.variance_factors(pilot, explained, unmatched))
+    low, high = np.swapaxes(ends, 0, 1)
+    for covered in ((low <= true) & (true <= high)).sum(0).ravel():
+        assert stats.binomtest(covered, pilots, _uncertainty.LEVEL).pvalue > 1e-4
+    # Not much longer than the exact interval for a normal variance.
+    exact = stats.chi2.ppf(0.975, rows - 1) / stats.chi2.ppf(0.025, rows - 1)
+    assert np.median(high / low) < 1.5 * exact
+
+
+def test_the_power_table_shows_intervals_that_agree_with_each_other(monkeypatch):
+    monkeypatch.setattr(_forecast, "_DRAWN", 16)  # Two sizes to compile, not nine.
+    x, noise = np.random.default_rng(0).normal(size=(2, 20))
+    sizes = np.arange(8, 2000, 2)
+    table = jtn.power(x, 2 * x + noise, arms=2, effect=-0.7, units=sizes.tolist(), seed=0)
+    summary, fields = table.summary(), json.loads(table.to_json())
+    bars = table.plot().axes[1].collections
+    for (name, (fewest, most)), bar in zip(
+        table.required_units_interval.items(), bars, strict=True
+    ):
+        low, high = table.power_interval[name].T
+        assert fewest < table.required_units[name] < most
+        assert ((low <= table.power[name]) & (table.power[name] <= high)).all()
+        whole = sizes % (4 if name == "replicates" else 2) == 0
+        assert [sizes[whole & (end >= 0.8)][0] for end in (high, low)] == [fewest, most]
+        assert f"{fewest:,} to {most:,}" in summary
+        assert fields["required_units_interval"][name] == [fewest, most]
+        assert bar.get_segments()[0][:, 0].tolist() == [fewest, most]
 
 
 def test_bad_input():

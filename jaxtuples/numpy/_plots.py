@@ -61,15 +61,29 @@ def power_plot(
     power: Mapping[str, np.ndarray],
     required: Mapping[str, int],
     target: float,
+    power_interval: Mapping[str, Float[np.ndarray, "sizes 2"]],
+    required_interval: Mapping[str, tuple[int, int]],
 ) -> "Figure":
-    """Each design's power, through the point where it reaches the target."""
-    figure = new_figure(6.5, 4.5)
-    axes = figure.subplots()
-    for (name, values), marker in zip(power.items(), "osD^", strict=True):
+    """Each design's power, through the point where it reaches the target, with the intervals."""
+    figure = new_figure(6.5, 5.5)
+    from matplotlib.transforms import ScaledTranslation  # Optional, and known by now to be there.
+
+    # The required units get rows of their own, since on the target's line they would overlap.
+    axes, below = figure.subplots(2, sharex=True, height_ratios=(4, 1))
+    for row, ((name, values), marker) in enumerate(zip(power.items(), "osD^", strict=True)):
         points = sorted([*zip(units, values, strict=True), (required[name], target)])
-        axes.plot(*zip(*points, strict=True), marker=marker, markersize=4, label=name)
+        style = {"marker": marker, "markersize": 4, "color": f"C{row}"}
+        axes.plot(*zip(*points, strict=True), label=name, **style)
+        shift = ScaledTranslation((row - 1.5) / 24, 0, figure.dpi_scale_trans)  # Side by side.
+        bars = axes.vlines(units, *power_interval[name].T, color=style["color"], alpha=0.5)
+        bars.set_transform(axes.transData + shift)
+        below.hlines(row, *required_interval[name], color=style["color"])
+        below.plot(required[name], row, **style)
     axes.axhline(target, color="grey", linewidth=0.8, linestyle="--")
-    axes.set(xlabel="Units", ylabel="Power", ylim=(0, 1.02))
+    axes.set(ylabel="Power", ylim=(0, 1.02))
+    below.set_yticks(range(len(power)), list(power))
+    below.set(xlabel="Units", ylim=(len(power) - 0.5, -0.5))
+    below.set_title(f"Units for {100 * target:g}% power", fontsize="medium")
     axes.legend(loc="lower right", frameon=False)
     return figure
 

@@ -16,6 +16,7 @@ from jaxtuples.numpy._covariates import Covariates
 from jaxtuples.numpy._plots import power_plot
 from jaxtuples.numpy._settings import key_of, pinned
 from jaxtuples.tuning._forecast import DESIGNS, forecast
+from jaxtuples.tuning._uncertainty import LEVEL
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,7 +29,8 @@ class PowerTable:
     """Each design's power at each number of `units`, and the units that it needs for `target`.
 
     `explained` is the share of the outcome's variance that the covariates predict, and `weights`
-    are those of the tuned design, for the Euclidean metric.
+    are those of the tuned design, for the Euclidean metric. The intervals, each a lower and an
+    upper end at the confidence `level`, allow for the pilot being only a sample.
     """
 
     units: tuple[int, ...]
@@ -39,6 +41,9 @@ class PowerTable:
     alpha: float
     explained: float
     weights: dict[str, float]
+    power_interval: dict[str, Float[np.ndarray, "sizes 2"]]
+    required_units_interval: dict[str, tuple[int, int]]
+    level: float
 
     def summary(self) -> str:
         """The table, and what it assumes."""
@@ -47,10 +52,20 @@ class PowerTable:
             [name, *(f"{value:.3f}" for value in values), f"{self.required_units[name]:,}"]
             for name, values in self.power.items()
         ]
+        ranges = [
+            [
+                name,
+                *(f"{low:.3f} to {high:.3f}" for low, high in self.power_interval[name]),
+                f"{fewest:,} to {most:,}",
+            ]
+            for name, (fewest, most) in self.required_units_interval.items()
+        ]
         weights = ",".join(f"{name}={weight:.3g}" for name, weight in self.weights.items())
         return (
             f"Power of a {100 * self.alpha:g}% test of one arm against another, for an effect of "
             f"{self.effect:g} on every unit.\n\n{format_table(header, rows)}\n\n"
+            f"{self.level:.0%} intervals, since the pilot is only a sample. A skewed outcome "
+            f"makes them too short.\n\n{format_table(header, ranges)}\n\n"
             f"The covariates predict {self.explained:.0%} of the outcome's variance in the pilot.\n"
             f"Tuned weights, for the euclidean metric: {weights}\n"
             "They are fitted and judged on the same pilot, so a small pilot flatters them."
@@ -67,8 +82,15 @@ class PowerTable:
         return require("pandas", "files").DataFrame(self.power, self.units).rename_axis("units")
 
     def plot(self) -> "Figure":
-        """Power against the number of units, as a matplotlib figure."""
-        return power_plot(self.units, self.power, self.required_units, self.target)
+        """Power against the number of units, with the intervals, as a matplotlib figure."""
+        return power_plot(
+            self.units,
+            self.power,
+            self.required_units,
+            self.target,
+            self.power_interval,
+            self.required_units_interval,
+        )
 
 
 @pinned()
@@ -104,6 +126,8 @@ def power(
         raise ValueError(f"No experiment can detect an effect of {effect:g}. Give a larger one.")
     fit = forecast(key_of(seed), covariates.values, outcome, int(arms))
     covariates.warn_if_redundant()
+    powers = fit.power_interval(effect, np.array(sizes), alpha)
+    needs = fit.required_units_interval(effect, target, alpha)
     return PowerTable(
         units=tuple(sizes),
         power=dict(
@@ -115,4 +139,7 @@ def power(
         alpha=float(alpha),
         explained=fit.explained,
         weights=dict(zip(covariates.names, fit.weights.tolist(), strict=True)),
+        power_interval=dict(zip(DESIGNS, powers, strict=True)),
+        required_units_interval=dict(zip(DESIGNS, needs, strict=True)),
+        level=LEVEL,
     )
