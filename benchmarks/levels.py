@@ -1,7 +1,9 @@
 """How often `analyze` rejects a truth at 5%, in every combination of its options.
 
 Experiments are drawn in NumPy, and go through the facade's own stages for estimating and testing,
-under `vmap`. Clusters, attrition and subgroups reach those stages as weights on units.
+under `vmap`. Clusters, attrition and subgroups reach those stages as weights on units. A
+combination that comes out over 6.5% is run again on ten times as many fresh draws, since of
+thousands some would by chance. `benchmarks/more_levels.py` covers the remaining options.
 """
 
 import argparse
@@ -9,12 +11,14 @@ import csv
 import dataclasses
 import itertools
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import pandas as pd
+from timing import print_header, print_row
 
 import jaxtuples as jt
 from jaxtuples._compiling import HOT, ONCE, jit_with
@@ -30,7 +34,7 @@ LAYOUTS = {
     "mixed": [(1, 1, 1), (2, 1, 1), (1, 1, 1), (3, 2, 2), (1, 1, 1), (1, 1, 1)],
     "sites": [(6, 4, 4), (4, 5, 7), (9, 6, 5), (4, 4, 4), (5, 8, 4), (7, 5, 6)],
 }
-# The other populations run the same formula as "units" does under tuples, robust and so on.
+# Every other pair that is accepted runs the same formulas as one of these.
 METHODS = [
     ("auto", "units"),
     ("auto", "sample"),
@@ -38,14 +42,21 @@ METHODS = [
     ("tuples", "units"),
     ("contrast_pairs", "units"),
     ("stratified", "units"),
+    ("stratified", "sample"),
     ("robust", "units"),
     ("block_cluster", "units"),
     ("fixed_effects", "units"),
 ]
-BLOCKS = (6, 20, 100)
+LAYOUTS_OF = {
+    ("auto", "units"): list(LAYOUTS),
+    ("stratified", "units"): ["mixed"],
+    ("stratified", "sample"): ["mixed"],
+    ("fixed_effects", "units"): ["triples"],
+}
+REPLICATIONS = {6: 2000, 20: 1500, 100: 1000}  # By the number of blocks.
 PROCESSES = ("constant", "varying", "skewed")
 WEIGHTINGS = list(itertools.product((False, True), repeat=3))  # Clusters, attrition, subgroup.
-ALPHA, BATCH = 0.05, 500
+ALPHA, LOWEST, HIGHEST, BATCH = 0.05, 0.03, 0.065, 500
 
 
 class Cell(NamedTuple):
@@ -142,9 +153,9 @@ def test_jointly(fit: jt.estimators.Estimate, truth: np.ndarray) -> jt.inference
     return jax.lax.map(lambda pair: infer_together(pair[0], effects, pair[1]), (fit, truth))
 
 
-def rates(cell: Cell, replications: int) -> dict[str, float]:
-    """Rejection rates, among the experiments that `analyze` answers and those it does not warn of."""
-    rng, parts = np.random.default_rng(0), []
+def rates(cell: Cell, replications: int, seed: int = 0) -> dict[str, float]:
+    """Rejection rates among the experiments that are answered, and those with no warning."""
+    rng, parts = np.random.default_rng(seed), []
     for _ in range(-(-replications // BATCH)):
         data, truth = draw(cell, rng, BATCH)
         fitted = jax.device_get(FITS[cell.blocks](cell.options, data))
@@ -180,34 +191,67 @@ def _rate(events: np.ndarray, among: np.ndarray, fewest: int = BATCH) -> float:
 def cells(chosen: list[str]) -> Iterator[Cell]:
     """Every combination that is accepted, or those whose values include all of `chosen`."""
     both = (False, True)
-    axes = (LAYOUTS, BLOCKS, METHODS, both, both, PROCESSES, WEIGHTINGS)
+    axes = (LAYOUTS, REPLICATIONS, METHODS, both, both, PROCESSES, WEIGHTINGS)
     for layout, blocks, method, adjusted, compliers, process, weighting in itertools.product(*axes):
         cell = Cell(layout, blocks, *method, adjusted, compliers, process, *weighting)
-        is_refused = cell.variance == "fixed_effects" and len(LAYOUTS[layout]) > 1
         settings = {f"{name}={value}" for name, value in cell._asdict().items()}
-        is_wanted = layout in ("triples", "mixed") or method == METHODS[0]
-        if is_wanted and not is_refused and settings.issuperset(chosen):
+        is_wanted = layout in LAYOUTS_OF.get(method, ["triples", "mixed"])
+        if is_wanted and settings.issuperset(chosen):
             yield cell
 
 
+def measure(chosen: Iterable[Cell], path: Path) -> None:
+    """Write a row for each combination."""
+    with jax.enable_x64(), path.open("w", newline="") as file:
+        writer = None
+        for shared, alike in itertools.groupby(chosen, lambda cell: cell[:4]):
+            for cell in alike:
+                found = rates(cell, REPLICATIONS[cell.blocks])
+                if found["silent_size"] > HIGHEST or found["silent_joint_size"] > HIGHEST:
+                    found = rates(cell, 10 * REPLICATIONS[cell.blocks], seed=1)
+                if writer is None:
+                    (writer := csv.DictWriter(file, [*Cell._fields, *found])).writeheader()
+                writer.writerow(cell._asdict() | found)
+            file.flush()
+            jax.clear_caches()  # Compiled kernels hold memory maps, which run out.
+            print(*shared, file=sys.stderr)
+
+
+def tabulate(paths: list[Path]) -> None:
+    """The median and the highest size, in percent, where `analyze` gives no warning."""
+    frame = pd.concat(map(pd.read_csv, paths))
+    default = frame[(frame.variance == "auto") & (frame.population == "units")]
+    features = ["adjusted", "compliers", "clusters", "attrition", "subgroup"]
+    rows = {"Default, with no option": default[~default[features].any(axis=1)]}
+    rows |= {f"Default, {name}": default[default[name]] for name in features}
+    for variance, population in METHODS:
+        is_chosen = (frame.variance == variance) & (frame.population == population)
+        rows[f"`{variance}`, `{population}`"] = frame[is_chosen]
+
+    def text(sizes: pd.Series) -> str:
+        if sizes.isna().all():
+            return "warns"
+        return (
+            f"{100 * sizes.median():.1f}{'*' * (sizes.median() < LOWEST)} ({100 * sizes.max():.1f})"
+        )
+
+    tests = list(itertools.product(("silent_size", "silent_joint_size"), REPLICATIONS))
+    print_header("Options", *(f"{'Joint, ' * ('joint' in t)}{m} blocks" for t, m in tests))
+    for name, part in rows.items():
+        print_row(name, *(text(part[test][part.blocks == blocks]) for test, blocks in tests))
+    print(f"\n{len(frame):,} combinations.")
+
+
 def main() -> None:
-    """Write a row for each combination, and print the table."""
+    """Measure, and print the table."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("only", nargs="*", help="such as blocks=6 variance=auto")
-    parser.add_argument("--replications", type=int, default=2000)
     parser.add_argument("--out", type=Path, default=Path("levels.csv"))
+    parser.add_argument("--table", type=Path, nargs="+", help="only tabulate these results")
     options = parser.parse_args()
-    with jax.enable_x64(), options.out.open("w", newline="") as file:
-        writer = None
-        for _, alike in itertools.groupby(cells(options.only), lambda cell: cell[:4]):
-            for cell in alike:
-                row = cell._asdict() | rates(cell, options.replications)
-                if writer is None:
-                    (writer := csv.DictWriter(file, list(row))).writeheader()
-                writer.writerow(row)
-            file.flush()
-            jax.clear_caches()
-            print(*cell[:4], file=sys.stderr)
+    if not options.table:
+        measure(cells(options.only), options.out)
+    tabulate(options.table or [options.out])
 
 
 if __name__ == "__main__":

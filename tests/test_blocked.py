@@ -106,11 +106,11 @@ def test_adjustment_allows_for_the_error_in_the_slopes(x64):
     assert level.status == jt.Status.NOT_A_DIFFERENCE
 
 
-@pytest.mark.parametrize("take_up", [0.9, 0.15])
+@pytest.mark.parametrize("take_up", [0.9, 0.1])
 def test_compliers_and_the_anderson_rubin_set_by_search(x64, take_up):
     y, assignment = blocked_experiment(20, (1, 1))
-    rng, base = np.random.default_rng(2), Blocked("tuples")
-    received = (rng.random(40) < 0.1 + take_up * np.asarray(assignment.arm)) * 1.0
+    base, takers = Blocked("tuples"), np.random.default_rng(2).permutation(20)[assignment.block]
+    received = (takers == 19) + np.asarray(assignment.arm) * (takers < 20 * take_up) * 1.0
     plain = jax.jit(lambda y: base(y, assignment, [-1, 1]))
     fit = run(Compliers(base), y, assignment, [-1, 1], received=received)
     ratio = plain(y).estimate / plain(received).estimate

@@ -1,8 +1,7 @@
 """A small part of `benchmarks/levels.py`."""
 
 import pytest
-
-from benchmarks.levels import Cell, rates
+from levels import Cell, rates
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ from jaxtuples.designs._assignment import Assignment
 from jaxtuples.designs._design import Design
 from jaxtuples.designs._matched import FactorPairs, MatchedTuples
 from jaxtuples.designs._mixed import MixedBlocks
-from jaxtuples.designs._rerandomized import Rerandomized
+from jaxtuples.designs._rerandomized import Rerandomized, UnequalChancesWarning
 from jaxtuples.designs._simple import Bernoulli, Complete
 from jaxtuples.designs._stratified import Stratified
 
@@ -19,4 +19,5 @@ __all__ = [
     "MixedBlocks",
     "Rerandomized",
     "Stratified",
+    "UnequalChancesWarning",
 ]

@@ -19,7 +19,7 @@ from jaxtuples.numpy._analysis._layout import Layout
 from jaxtuples.numpy._analysis._options import Options
 from jaxtuples.numpy._analysis._records import ArmSummary, FirstStage, JointResult, Sample
 from jaxtuples.numpy._analysis._rows import Observed, Selection, arrange, select
-from jaxtuples.numpy._analysis._testing import less_null, shuffled, infer_each, infer_together
+from jaxtuples.numpy._analysis._testing import infer_each, infer_together, less_null, shuffled
 
 _MOST_TESTED_TOGETHER = 256
 

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxtuples._text import listing
+from jaxtuples._text import counted, listing
 from jaxtuples.estimators import Blocked
 from jaxtuples.numpy._analysis._estimate import Fitted, estimate
 from jaxtuples.numpy._analysis._inputs import Case, Inputs
@@ -15,18 +15,22 @@ from jaxtuples.numpy._analysis._options import Options
 from jaxtuples.numpy._analysis._rows import MUCH, Observed, Selection, arrange
 from jaxtuples.numpy._analysis._testing import infer_each
 
-_FEW_UNITS = 5
+_FEW_UNITS, _BLOCKS_A_COVARIATE = 5, 10
 _CLEARLY = 0.01
 
 
 def about_level(data: Observed, fitted: Fitted, options: Options) -> dict[str, Any]:
     """Reasons why the tests may reject a truth too often, and whether each holds."""
-    is_thinned = (data.weights == 0).any(-1)
+    is_thin = (data.weights == 0).any(-1) & (fitted.observed.min(-1) < _FEW_UNITS)
+    columns = 0 if data.covariates is None else data.covariates.shape[-1]
+    enough, df = _BLOCKS_A_COVARIATE * columns, np.min(np.asarray(fitted.fit.df), -1)
     return {
         "The fixed_effects variance can be invalid in a matched design: its test can reject too "
         "often. Prefer variance='auto'.": options.variance == "fixed_effects",
-        "An arm has only a few observed units, so the standard errors are unreliable.": is_thinned
-        & (fitted.observed.min(-1) < _FEW_UNITS),
+        "An arm has only a few observed units, so the standard errors are unreliable.": is_thin,
+        f"Adjusting for {counted(columns, 'column')} with {data.blocks} blocks leaves few degrees "
+        f"of freedom, and the test can be off its level. Keep {_BLOCKS_A_COVARIATE} blocks for "
+        "each column.": (data.blocks < enough) & (df < enough),
     }
 
 

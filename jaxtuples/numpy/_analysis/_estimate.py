@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxtuples.contrasts import Contrast
 from jaxtuples._compiling import ONCE, jit_with
+from jaxtuples.contrasts import Contrast
 from jaxtuples.estimators import Blocked, Estimate, Estimator, FixedEffects, Grouping
 from jaxtuples.numpy._analysis._rows import Observed
 
