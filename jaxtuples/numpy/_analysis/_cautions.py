@@ -91,7 +91,8 @@ def about_response(
     if not columns["p_value"].min() * contrast.shape[0] < _CLEARLY:
         return []
     ends = [
-        f"{rates[arm]:.0%} in {layout.arms.name(arm)}" for arm in (rates.argmin(), rates.argmax())
+        f"{rates[arm]:.0%} in {layout.arms.name(int(arm))}"
+        for arm in (rates.argmin(), rates.argmax())
     ]
     return [
         f"The response rates for {case.outcome} differ between the arms ({listing(ends)}). Those "
