@@ -11,6 +11,7 @@ from jaxtuples import (
     theory,
     tuning,
 )
+from jaxtuples._cache import enable_cache
 from jaxtuples._status import Status
 from jaxtuples.estimators._factorial import factorial_effects
 from jaxtuples.simulation import simulate
@@ -22,6 +23,7 @@ __all__ = [
     "contrasts",
     "designs",
     "dgps",
+    "enable_cache",
     "estimators",
     "factorial_effects",
     "inference",

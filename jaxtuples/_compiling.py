@@ -14,6 +14,11 @@ Result = TypeVar("Result")
 
 # The newer code generator takes about twice as long, for code that is no faster here.
 HOT = {"xla_cpu_use_fusion_emitters": False}
+# For a program that runs on every core at once, where splitting its steps only costs time.
+ONE_CORE = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_prefer_vector_width": 512,
+}
 # Without LLVM's optimiser, compiling takes a third of that again and running about twice as long.
 ONCE = HOT | {"xla_backend_optimization_level": 0}
 
@@ -22,7 +27,9 @@ def supported(options: Mapping[str, Any], platform: str | None = None) -> dict[s
     """Those of a CPU's compiler `options` that this version of XLA knows."""
     if (platform or jax.default_backend()) != "cpu":
         return {}
-    return {name: value for name, value in options.items() if _is_known(name, value)}
+    if _are_known(*options.items()):
+        return dict(options)
+    return dict(option for option in options.items() if _are_known(option))
 
 
 def jit_with(
@@ -48,9 +55,9 @@ def jit_with(
 
 
 @functools.cache
-def _is_known(name: str, value: Any) -> bool:
+def _are_known(*options: tuple[str, Any]) -> bool:
     try:
-        jax.jit(lambda: None).lower().compile({name: value})
+        jax.jit(lambda: None).lower().compile(dict(options))
     except jax.errors.JaxRuntimeError:
         return False
     return True

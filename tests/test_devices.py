@@ -62,8 +62,8 @@ def runner(estimator=None, **options):
 
 def test_the_chunk_follows_the_memory_budget():
     small = runner(memory=2**19)
-    assert 1 < small.chunk < 64
-    assert small._program.memory_analysis().temp_size_in_bytes <= 2**19
+    assert 1 < small.program.chunk < 64
+    assert small.program.memory <= 2**19
 
 
 def test_a_batched_lapack_call_gets_one_launch_at_a_time():

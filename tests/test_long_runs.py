@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import jaxtuples as jt
-from jaxtuples.simulation import Stream, _archive, _collect, _diagnosis, load, save
+from jaxtuples.simulation import Stream, _archive, _collect, _moments, load, save
 
 KEY = jax.random.key(0)
 DESIGNS = {"B": jt.designs.Bernoulli(4), "odds": jt.designs.Bernoulli((2, 1, 1, 1))}
@@ -45,7 +45,7 @@ def test_streaming_gives_the_diagnosis_of_the_full_run(monkeypatch):
 def test_running_sums_keep_their_digits_over_ten_million_values():
     batch = 1e4 + np.random.default_rng(0).normal(size=10_000)
     mean, squares = batch.mean(), batch.var() * len(batch)
-    one = _diagnosis.Moments(1e4, np.full((2, 1), mean), np.full((2, 1), squares), np.zeros(1))
+    one = _moments.Moments(1e4, np.full((2, 1), mean), np.full((2, 1), squares), np.zeros(1))
     total = one
     for shift in range(1, 1000):
         total = total.merge(one._replace(mean=one.mean + shift % 2))
@@ -128,9 +128,9 @@ def test_damaged_foreign_and_later_files_are_refused(tmp_path):
         with pytest.raises(ValueError, match="is damaged"):
             run(checkpoint=path)
         assert path.read_bytes() == content
-    header = json.dumps({"format": "jaxtuples checkpoint", "version": 2}).encode()
+    header = json.dumps({"format": "jaxtuples checkpoint", "version": 3}).encode()
     np.savez(tmp_path / "later.npz", header=np.frombuffer(header, np.uint8))
-    with pytest.raises(ValueError, match="format version 2"):
+    with pytest.raises(ValueError, match="format version 3"):
         run(checkpoint=tmp_path / "later.npz")
     with pytest.raises(ValueError, match="not a results file"):
         load(tmp_path / "later.npz")

@@ -1,7 +1,11 @@
 """Tails and quantiles of the normal and Student t distributions."""
 
+import statistics
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy import special, stats
 from jaxtyping import Array, ArrayLike, Float
@@ -46,3 +50,12 @@ def critical_value(alpha: Float[ArrayLike, ""], df: Float[Array, "..."] | None) 
 
     start = (normal + (normal**3 + normal) / (4 * df)).astype(df.dtype)
     return lax.fori_loop(0, _NEWTON_STEPS, step, start)
+
+
+def known_critical_value(alpha: Any, df: Any) -> Any:
+    """`critical_value` for NumPy arrays, with nothing to compile."""
+    if df is None:
+        return -np.vectorize(statistics.NormalDist().inv_cdf)(np.asarray(alpha, float) / 2)
+    from scipy.special import stdtrit  # Slow to import.
+
+    return -stdtrit(df, np.asarray(alpha, float) / 2)

@@ -1,6 +1,7 @@
 """Gathers and scatters for indices known to be in range, without the cost of checking."""
 
 import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
 from jaxtyping import Array, ArrayLike, Int, Shaped
 
 
@@ -9,10 +10,26 @@ def take(values: Shaped[ArrayLike, "n ..."], index: Int[ArrayLike, "..."]) -> Sh
     return jnp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def place(values: Shaped[ArrayLike, " n"], permutation: Int[Array, " n"]) -> Shaped[Array, " n"]:
-    """The array whose entry `permutation[i]` is `values[i]`."""
-    return (
-        jnp.zeros_like(values)
-        .at[permutation]
-        .set(values, mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False)
-    )
+def place(
+    values: Int[ArrayLike, " n"], positions: Int[Array, " n"], length: int | None = None
+) -> Int[Array, " length"]:
+    """The array whose entry `positions[i]` is `values[i]`, with zeros in any others."""
+    length = len(positions) if length is None else length
+
+    @custom_vmap
+    def scatter(values: Array, positions: Array) -> Array:
+        entries = jnp.zeros(length, values.dtype).at[positions]
+        return entries.set(
+            values, mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False
+        )
+
+    @scatter.def_vmap
+    def as_one(size: int, _: list[bool], values: Array, positions: Array) -> tuple[Array, bool]:
+        """XLA would write out a second index for every entry of a batch."""
+        starts = length * jnp.arange(size, dtype=positions.dtype)[:, None]
+        values, positions = jnp.broadcast_arrays(
+            jnp.atleast_2d(values), starts + jnp.atleast_2d(positions)
+        )
+        return place(values.ravel(), positions.ravel(), size * length).reshape(size, length), True
+
+    return scatter(jnp.asarray(values), positions)

@@ -67,24 +67,29 @@ def _pack(rows: Real[Array, "rows n"]) -> UInt32[Array, "rows n"]:
 
 
 def _bitonic_sort(words: UInt32[Array, "n lanes"]) -> UInt32[Array, "n lanes"]:
-    """Sort each column. A row whose partner lies past the end stays, so nothing is padded."""
-    length = len(words)
-    position = jnp.arange(length, dtype=jnp.int32)
+    """Sort each column, two stages to a pass. One row of large words stands for all padding."""
+    length, largest = len(words), np.uint32(2**32 - 1)
     masks = []
     for level in range((length - 1).bit_length()):
         masks += [2 ** (level + 1) - 1, *(2**step for step in reversed(range(level)))]
 
-    def exchange(words: Array, mask: Array) -> Array:
-        partner = jnp.where(position ^ mask < length, position ^ mask, position)
-        other = take(words, partner)
-        is_lower = (position < partner)[:, None]
-        return jnp.where(is_lower, jnp.minimum(words, other), jnp.maximum(words, other))
+    def exchange(words: Array, masks: Array) -> Array:
+        def after(position: Array, stages: int) -> Array:
+            if not stages:
+                return take(words, jnp.minimum(position, length))
+            partner = position ^ masks[stages - 1]
+            flip = jnp.where(position < partner, np.uint32(0), largest)[:, None]  # For the maximum.
+            own, other = after(position, stages - 1), after(partner, stages - 1)
+            return jnp.minimum(own ^ flip, other ^ flip) ^ flip
 
-    def there_and_back(words: Array, pair: Array) -> tuple[Array, None]:  # One stage would copy.
+        return after(jnp.arange(length + 1, dtype=jnp.int32), len(masks))
+
+    def there_and_back(words: Array, pair: Array) -> tuple[Array, None]:  # One pass would copy.
         return exchange(unfused(exchange, words, pair[0]), pair[1]), None
 
-    pairs = np.array(masks + [0] * (len(masks) % 2), np.int32).reshape(-1, 2)
-    return lax.scan(there_and_back, words, jnp.asarray(pairs))[0]
+    passes = np.array(masks + [0] * (-len(masks) % 4), np.int32).reshape(-1, 2, 2)
+    padded = jnp.pad(words, ((0, 1), (0, 0)), constant_values=largest)
+    return lax.scan(there_and_back, padded, jnp.asarray(passes))[0][:-1]
 
 
 def _repair(rows: Real[Array, "rows n"], words: UInt32[Array, "rows n"]) -> Int[Array, "rows n"]:

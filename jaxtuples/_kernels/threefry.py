@@ -9,6 +9,7 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.random import define_prng_impl, threefry_prng_impl
 from jaxtyping import Array, PRNGKeyArray, UInt32
 
@@ -29,9 +30,28 @@ def fast(key: PRNGKeyArray) -> PRNGKeyArray:
 def word_pairs(key: PRNGKeyArray, count: int) -> tuple[UInt32[Array, " n"], UInt32[Array, " n"]]:
     """Two arrays of random words. Each hash gives two, which JAX would fold into one."""
     if _is_default(key):
-        return _hash(jax.random.key_data(key), (count,))
+        return _hash(jax.random.key_data(key), _counters((count,)))
     first, second = jax.random.bits(key, (2, count), jnp.uint32)
     return first, second
+
+
+def fold_in(key: PRNGKeyArray, number: UInt32[Array, ""]) -> PRNGKeyArray:
+    """`jax.random.fold_in`."""
+    return _derive(key, number) if _is_default(key) else jax.random.fold_in(key, number)
+
+
+def split(key: PRNGKeyArray, count: int = 2) -> PRNGKeyArray:
+    """`jax.random.split`."""
+    return _derive(key, _counters((count,))) if _is_default(key) else jax.random.split(key, count)
+
+
+def _derive(key: PRNGKeyArray, counters: UInt32[Array, "..."]) -> PRNGKeyArray:
+    def words(data: Array, counters: Array) -> Array:
+        high, low = _hash(data, counters[..., None])
+        return jnp.where(np.array([True, False]), high, low)
+
+    data = unfused(words, jax.random.key_data(key), counters)
+    return jax.random.wrap_key_data(data, impl="threefry2x32")
 
 
 def _is_default(key: PRNGKeyArray) -> bool:
@@ -39,9 +59,14 @@ def _is_default(key: PRNGKeyArray) -> bool:
     return jax.random.key_impl(key) == "threefry2x32" and is_partitionable
 
 
-def _hash(key: UInt32[Array, "2"], shape: tuple[int, ...]) -> tuple[Array, Array]:
+def _counters(shape: tuple[int, ...]) -> UInt32[Array, "..."]:
+    return jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+
+
+@jax.jit  # Traced and lowered once for each shape.
+def _hash(key: UInt32[Array, "2"], counters: UInt32[Array, "..."]) -> tuple[Array, Array]:
     schedule = (key[0], key[1], key[0] ^ key[1] ^ jnp.uint32(_PARITY))
-    high, low = key[0], key[1] + jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+    high, low = key[0], key[1] + counters
     for group in range(1, 6):
         for rotation in _ROTATIONS[(group - 1) % 2]:
             high = high + low
@@ -51,7 +76,7 @@ def _hash(key: UInt32[Array, "2"], shape: tuple[int, ...]) -> tuple[Array, Array
 
 
 def _words(key: UInt32[Array, "2"], width: int, shape: tuple[int, ...]) -> Array:
-    high, low = _hash(key, shape)
+    high, low = _hash(key, _counters(shape))
     if width == 64:
         return high.astype(jnp.uint64) << 32 | low.astype(jnp.uint64)
     return (high ^ low).astype(f"uint{width}")

@@ -10,7 +10,6 @@ from typing import NoReturn
 
 import jaxtuples
 from jaxtuples.cli import _analyze, _design, _power, _reproduce
-from jaxtuples.cli._cache import use_compilation_cache
 from jaxtuples.numpy import CHOICES, DataWarning
 
 _COMMANDS = {"design": _design, "analyze": _analyze, "power": _power, "reproduce": _reproduce}
@@ -39,7 +38,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("default", DataWarning)
             warnings.showwarning = lambda message, *_, **__: _report("warning", message)
-            use_compilation_cache()
+            _use_cache()
             options.run(options)
         sys.stdout.flush()
     except BrokenPipeError:
@@ -52,6 +51,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print("jaxtuples: interrupted", file=sys.stderr)
         return _INTERRUPTED
     return 0
+
+
+def _use_cache() -> None:
+    """Without one, commands still run."""
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    try:
+        jaxtuples.enable_cache()
+    except (OSError, RuntimeError) as error:
+        if isinstance(error, PermissionError) and not error.filename:
+            _report("warning", f"Running without a cache. {error}")
 
 
 def _report(kind: str, problem: object) -> None:

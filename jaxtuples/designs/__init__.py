@@ -4,6 +4,7 @@ from jaxtuples.designs._allocation import Allocation as Allocation
 from jaxtuples.designs._assignment import Assignment
 from jaxtuples.designs._design import Design
 from jaxtuples.designs._matched import FactorPairs, MatchedTuples
+from jaxtuples.designs._matched import MatchedDesign as MatchedDesign
 from jaxtuples.designs._mixed import MixedBlocks
 from jaxtuples.designs._rerandomized import Rerandomized, UnequalChancesWarning
 from jaxtuples.designs._simple import Bernoulli, Complete

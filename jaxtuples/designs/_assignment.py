@@ -66,8 +66,10 @@ class Assignment(eqx.Module):
         if not is_traced(members) and np.unique(members).size != np.size(members):
             raise ValueError("members must list every unit exactly once, but repeats some.")
         members = _indices("members", members, np.size(members))
-        slots = allocation.arm_of(jnp.arange(members.size, dtype=jnp.int32))
-        return cls(place(slots, members.ravel()), arms=allocation, members=members)
+        controls = int(allocation.per_arm[0])  # A scatter is dear, and zeros need none.
+        treated = allocation.arm_of(jnp.arange(controls, allocation.size, dtype=jnp.int32))
+        arm = place(jnp.tile(treated, len(members)), members[:, controls:].ravel(), members.size)
+        return cls(arm, arms=allocation, members=members)
 
     @property
     def arms(self) -> int:

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
-from scipy import special
 
 from jaxtuples._checks import (
     block_count,
@@ -106,6 +105,8 @@ class Rerandomized(AllocatedDesign):
         # Scale so that each covariate's imbalance has variance 1 over assignments.
         weights = self.weights.astype(x.dtype) / arm_sizes
         weights /= jnp.sqrt((weights**2 * arm_sizes).sum(1, keepdims=True) * units / (units - 1))
+        from scipy import special  # Slow to import.
+
         ranks = np.maximum(np.arange(x.shape[1] + 1), 1)[:, None]
         limits = jnp.asarray(special.chdtri(ranks, 1 - np.array(self.levels)), x.dtype)
         search = functools.partial(

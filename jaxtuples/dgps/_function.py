@@ -43,7 +43,7 @@ class FromFunction(Process):
             self.source = (
                 Gaussian(covariates) if isinstance(covariates, int) else Resampled(covariates)
             )
-        self.parameters = jax.tree.map(floating, parameters or {})
+        self.parameters = jax.tree.map(_parameter, parameters or {})
         self.known_means = None if means is None else floating(means)
 
     def outcomes(self, sample: Sample, arm: Int[Array, " units"]) -> Float[Array, " units"]:
@@ -51,3 +51,8 @@ class FromFunction(Process):
 
     def means(self) -> Float[Array, " arms"]:
         return super().means() if self.known_means is None else self.known_means
+
+
+def _parameter(value: Any) -> Float[Array, "..."]:
+    """Strongly typed, so that 0 and 0.2 share a compilation."""
+    return (number := floating(value)).astype(number.dtype)

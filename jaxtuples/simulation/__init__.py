@@ -1,6 +1,7 @@
 """Monte Carlo studies: the whole chain, replicated."""
 
-from jaxtuples.simulation._diagnosis import Diagnosand, Diagnosis
+from jaxtuples.simulation._diagnosis import Diagnosis
+from jaxtuples.simulation._moments import Diagnosand
 from jaxtuples.simulation._plan import Scenario
 from jaxtuples.simulation._simulate import simulate, simulate_scenarios
 from jaxtuples.simulation._storage import load, save

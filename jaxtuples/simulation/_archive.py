@@ -11,9 +11,11 @@ import numpy as np
 
 from jaxtuples._atomic import write_atomically
 from jaxtuples._status import Status
-from jaxtuples.simulation._diagnosis import Moments, Sums
+from jaxtuples.simulation._diagnosis import Sums
+from jaxtuples.simulation._moments import Moments, Samples
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_MOMENTS = Moments._fields[:-1]
 PathLike = str | os.PathLike[str]
 Arrays = dict[str, np.ndarray]
 
@@ -55,7 +57,7 @@ def read_archive(path: PathLike, kind: str) -> tuple[dict[str, Any], Arrays]:
 
 def fields_to_arrays(prefix: str, record: Any, fields: tuple[str, ...]) -> Arrays:
     """The fields that are not None, by name."""
-    values = {f"{prefix}.{field}": getattr(record, field) for field in fields}
+    values = {f"{prefix}.{field}": getattr(record, field, None) for field in fields}
     return {name: np.asarray(value) for name, value in values.items() if value is not None}
 
 
@@ -67,17 +69,21 @@ def fields_from_arrays(prefix: str, arrays: Arrays, fields: tuple[str, ...]) -> 
 def sums_to_arrays(prefix: str, sums: Sums) -> Arrays:
     """Running sums, by name."""
     arrays = fields_to_arrays(prefix, sums, ("statuses",))
-    for part in ("own", "paired") if sums.paired else ("own",):
-        arrays |= fields_to_arrays(f"{prefix}.{part}", getattr(sums, part), Moments._fields)
+    for name, moments in {"own": sums.own, "paired": sums.paired, "failed": sums.failed}.items():
+        arrays |= fields_to_arrays(f"{prefix}.{name}", moments, _MOMENTS)
+        arrays |= fields_to_arrays(f"{prefix}.{name}", moments and moments.samples, Samples._fields)
     return arrays
 
 
 def sums_from_arrays(prefix: str, arrays: Arrays) -> Sums:
     """The inverse of `sums_to_arrays`."""
-    own, paired = (
-        Moments(**fields_from_arrays(f"{prefix}.{part}", arrays, Moments._fields))
-        for part in ("own", "paired")
-    )
+
+    def moments(name: str) -> Any:
+        fields = fields_from_arrays(f"{prefix}.{name}", arrays, _MOMENTS)
+        more = fields_from_arrays(f"{prefix}.{name}", arrays, Samples._fields)
+        samples = None if more["number"] is None else Samples(**more)
+        return None if fields["size"] is None else Moments(**fields, samples=samples)
+
     counts = arrays[f"{prefix}.statuses"]  # An earlier release knew fewer kinds of failure.
     statuses: Any = np.pad(counts, (0, max(len(Status) - len(counts), 0)))
-    return Sums(own, None if paired.size is None else paired, statuses)
+    return Sums(moments("own"), moments("paired"), statuses, moments("failed"))

@@ -16,7 +16,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental import multihost_utils
 
 from jaxtuples.estimators import Estimate
 from jaxtuples.simulation._archive import (
@@ -62,6 +61,8 @@ class Checkpoint:
         if self._path.exists():
             self._read()
         if jax.process_count() > 1:
+            from jax.experimental import multihost_utils
+
             message = "Every host must see the same checkpoint. Put it on a shared file system."
             multihost_utils.assert_equal(np.int32(self.progress.done), message)
 
@@ -98,6 +99,7 @@ class Checkpoint:
 
     def _read(self) -> None:
         header, arrays = read_archive(self._path, "checkpoint")
+        header["settings"].setdefault("assignments", "1")
         for name, now in self._settings.items():
             # A setting that only one release knows of is left to the rerun.
             then = header["settings"].get(name, now)

@@ -1,4 +1,4 @@
-"""Replications as pure functions: a chunk under `vmap`, and loops over chunks."""
+"""Samples as pure functions: a chunk of them under `vmap`, and loops over chunks."""
 
 import jax
 import jax.numpy as jnp
@@ -6,26 +6,34 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int, PRNGKeyArray, UInt32
 
+from jaxtuples._kernels.threefry import fold_in
 from jaxtuples.estimators import Estimate
 from jaxtuples.simulation._plan import Plan
+from jaxtuples.simulation._replication import replicate
 
 _CPU_LANES = 64  # What the sorting network wants.
 _UNITS_IN_CACHE = 2**16
 _MOST_UNITS = 2**22
 
 
-def preferred_chunk(units: int, platform: str) -> int:
-    """Replications in a chunk: few enough for a CPU's cache, or enough to fill an accelerator."""
-    most = max(1, _MOST_UNITS // units)
-    if platform != "cpu":
-        return most
-    return min(most, _CPU_LANES * max(1, _UNITS_IN_CACHE // _CPU_LANES // units))
+def chunk_of(plan: Plan, replications: int, platform: str, asked: int | None = None) -> int:
+    """Samples in a chunk: few enough for a CPU's cache, or enough to fill an accelerator.
+
+    From 64 replications on, their number does not matter, so that one program serves them all.
+    """
+    chunk = max(1, _MOST_UNITS // plan.units)
+    if platform == "cpu":
+        chunk = min(chunk, _CPU_LANES * max(1, _UNITS_IN_CACHE // _CPU_LANES // plan.units))
+    if asked or replications < _CPU_LANES:
+        chunk = min(asked or chunk, 2 ** (replications - 1).bit_length())
+    return max(1, chunk // plan.assignments)
 
 
 def run_chunk(plan: Plan, key: PRNGKeyArray, start: UInt32[Array, ""], size: int) -> list[Estimate]:
-    """Replications `start` to `start + size`. Each depends on the key and its number alone."""
+    """The replications of samples `start` to `start + size`, each from the key and its number."""
     numbers = start + jnp.arange(size, dtype=jnp.uint32)
-    return jax.vmap(lambda number: plan.replicate(jax.random.fold_in(key, number)))(numbers)
+    results = jax.vmap(lambda number: replicate(plan, fold_in(key, number)))(numbers)
+    return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), results)
 
 
 def run_steps(
@@ -44,18 +52,22 @@ def run_steps(
     run = jax.jit(lambda start: run_chunk(plan, key, start, chunk))  # Traced once for both uses.
 
     def step(number: Array, results: list[Estimate]) -> list[Estimate]:
-        new = run(start + number.astype(jnp.uint32) * chunk)
-        return jax.tree.map(lambda all_, one: all_.at[number].set(one), results, new)
+        def store(kept: Array, new: Array) -> Array:
+            return lax.dynamic_update_index_in_dim(kept, new, number, 0)
+
+        return jax.tree.map(store, results, run(start + number * chunk))
 
     empty = jax.tree.map(
         lambda leaf: jnp.zeros((most_steps, *leaf.shape), leaf.dtype), run.eval_shape(start)
     )
-    return lax.fori_loop(0, steps, step, empty)
+    return lax.fori_loop(np.uint32(0), steps.astype(jnp.uint32), step, empty)
 
 
 def run_traced(plan: Plan, key: PRNGKeyArray, replications: int, chunk: int) -> list[Estimate]:
     """All replications as one loop, for use under `jit`, `vmap` or `grad`."""
+    samples = replications // plan.assignments
+    chunk = min(chunk, samples)
     # Recomputing each chunk in the backward pass keeps a gradient's memory constant too.
     step = jax.checkpoint(lambda start: run_chunk(plan, key, start, chunk), prevent_cse=False)
-    chunks = lax.map(step, np.arange(0, replications, chunk, dtype=np.uint32))
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:replications], chunks)
+    chunks = lax.map(step, np.arange(0, samples, chunk, dtype=np.uint32))
+    return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:replications], chunks)

@@ -28,6 +28,7 @@ def collect(
     """
     progress = checkpoint.progress if checkpoint else Progress()
     batch = min(max(_RESULTS_IN_A_BATCH // plan.results, 1), _LONGEST_BATCH)
+    batch += -batch % plan.assignments  # Whole samples.
     if checkpoint and progress.done:
         with contextlib.closing(runner.results(0)) as launches:
             checkpoint.verify(plan.by_scenario(next(launches)))

@@ -4,26 +4,36 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
+import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxtuples._checks import is_traced
-from jaxtuples._kernels.linear import safe_divide, safe_sqrt
+from jaxtuples._kernels.distributions import critical_value, known_critical_value
 from jaxtuples._status import Status
 from jaxtuples._text import format_table
-from jaxtuples.estimators import Estimate
-from jaxtuples.inference._marginal import margin
+from jaxtuples.simulation._moments import Diagnosand, Moments, namespace, ratio, root
 
 _SHOWN = ("bias", "sd", "mse", "mse_ratio", "rejection_rate", "coverage", "length")
 _MOST_ROWS_SHOWN = 40
 
 
-class Diagnosand(NamedTuple):
-    """A Monte Carlo estimate and its standard error."""
+class Replications(NamedTuple):
+    """A study's arrays."""
 
-    value: Float[Array, "..."]
-    mc_se: Float[Array, "..."]
+    estimate: Float[Array, "replications contrasts"]
+    std_error: Float[Array, "replications contrasts"]
+    df: Float[Array, "replications contrasts"] | None
+    status: Int[Array, " replications"]
+    truth: Float[Array, " contrasts"]
+
+    def on_host(self) -> "Replications":
+        """In NumPy and float64, unless they are being traced."""
+        if is_traced(self):
+            return self
+        return jax.tree.map(
+            lambda leaf: np.asarray(leaf, float if eqx.is_inexact_array(leaf) else None), self
+        )
 
 
 class Diagnosis(eqx.Module):
@@ -64,108 +74,69 @@ class Diagnosis(eqx.Module):
         return "\n".join(lines)
 
 
-class Moments(NamedTuple):
-    """Means and centred sums of squares of some quantities, and the cross sum of the first two."""
-
-    size: Float[Array, ""]
-    mean: Float[Array, "quantities contrasts"]
-    squares: Float[Array, "quantities contrasts"]
-    cross: Float[Array, " contrasts"]
-
-    @classmethod
-    def of(
-        cls,
-        quantities: list[Float[Array, "replications contrasts"]],
-        kept: Bool[Array, " replications"],
-    ) -> "Moments":
-        """Over the replications that are `kept`."""
-        values = jnp.where(kept[:, None], jnp.stack(quantities), 0)
-        count = kept.sum(dtype=values.dtype)
-        mean = safe_divide(values.sum(1), count)
-        centred = jnp.where(kept[:, None], values - mean[:, None], 0)
-        return cls(count, mean, (centred**2).sum(1), (centred[0] * centred[1]).sum(0))
-
-    def merge(self, other: "Moments") -> "Moments":
-        """Both sets of replications together (Chan, Golub and LeVeque, 1983). For NumPy arrays."""
-        size = self.size + other.size
-        gap, share = other.mean - self.mean, other.size / np.maximum(size, 1)
-        squares = self.squares + other.squares + gap**2 * self.size * share
-        cross = self.cross + other.cross + gap[0] * gap[1] * self.size * share
-        return Moments(size, self.mean + gap * share, squares, cross)
-
-    def average(self, quantity: int) -> Diagnosand:
-        """One quantity's mean."""
-        mean = jnp.where(self.size > 0, self.mean[quantity], jnp.nan)
-        return Diagnosand(mean, self._standard_error(self.squares[quantity]))
-
-    def error_of(self, first: Array | float, second: Array | float) -> Array:
-        """The standard error of the first two means, combined with these coefficients."""
-        squares = first**2 * self.squares[0] + second**2 * self.squares[1]
-        return self._standard_error(squares + 2 * first * second * self.cross)
-
-    def _standard_error(self, squares: Float[Array, " contrasts"]) -> Float[Array, " contrasts"]:
-        error = safe_sqrt(safe_divide(squares, self.size * (self.size - 1)))
-        return jnp.where(self.size > 1, error, jnp.inf)
-
-
 class Sums(NamedTuple):
-    """All that a diagnosis needs from the replications."""
+    """All that a diagnosis needs. `failed` is for replications that share their samples."""
 
     own: Moments
     paired: Moments | None
     statuses: Int[Array, " statuses"]
+    failed: Moments | None = None
 
     def merge(self, other: "Sums") -> "Sums":
         """Both sets of replications together."""
-        paired = self.paired.merge(other.paired) if self.paired and other.paired else None
-        return Sums(self.own.merge(other.own), paired, self.statuses + other.statuses)
+        paired = self.paired and other.paired and self.paired.merge(other.paired)
+        failed = self.failed and other.failed and self.failed.merge(other.failed)
+        return Sums(self.own.merge(other.own), paired, self.statuses + other.statuses, failed)
 
 
+@np.errstate(invalid="ignore", over="ignore")  # Failed replications may hold anything.
 def summarize(
-    fit: Estimate,
-    truth: Float[Array, " contrasts"],
-    alpha: Float[ArrayLike, ""],
-    baseline: tuple[Estimate, Float[Array, " contrasts"]] | None = None,
+    runs: Replications, alpha: Float[ArrayLike, ""], baseline: Replications | None, assignments: int
 ) -> Sums:
-    """Reduce estimates with a leading axis of replications, beside a baseline and its truth."""
-    error, kept = _errors(fit, truth)
-    half = margin(fit, alpha)
-    rejects, covers = jnp.abs(fit.estimate) > half, jnp.abs(error) <= half
-    own = Moments.of([error, error**2, rejects, covers, 2 * half], kept)
-    paired = None
+    """Reduce the replications, beside those of any baseline."""
+    xp, (error, kept) = namespace((runs, alpha, baseline)), _errors(runs)
+    critical = known_critical_value if xp is np else critical_value
+    half = critical(alpha, runs.df).astype(error.dtype) * runs.std_error
+    rejects, covers = xp.abs(runs.estimate) > half, xp.abs(error) <= half
+    quantities = [error, error**2, rejects, covers, 2 * half]
+    own = Moments.of([each.astype(error.dtype) for each in quantities], kept, assignments)
+    paired = failed = None
     if baseline is not None:
-        other_error, other_kept = _errors(*baseline)
-        other_error = jnp.broadcast_to(other_error, error.shape)
-        paired = Moments.of([error**2, other_error**2], kept & other_kept)
-    return Sums(own, paired, jnp.bincount(fit.status, length=len(Status)))
+        other_error, other_kept = _errors(baseline)
+        squares = [error**2, xp.broadcast_to(other_error, error.shape) ** 2]
+        paired = Moments.of(squares, kept & other_kept, assignments)
+    if assignments > 1:
+        failed = Moments.of([(~kept[:, None]).astype(error.dtype)], kept | True, assignments)
+    statuses = (runs.status == np.arange(len(Status), dtype=np.int32)[:, None]).sum(1)
+    return Sums(own, paired, statuses, failed)
 
 
+@np.errstate(invalid="ignore", divide="ignore")
 def conclude(sums: Sums, names: Sequence[str]) -> Diagnosis:
     """Turn sums into diagnosands, with delta-method errors for the SD and the MSE ratio."""
-    own, paired = sums.own, sums.paired
+    own, paired, sd = sums.own, sums.paired, sums.own.deviation()
     bias, mse, rejection_rate, coverage, length = map(own.average, range(5))
-    sd = jnp.where(own.size > 1, safe_sqrt(safe_divide(own.squares[0], own.size - 1)), jnp.nan)
-    sd_error = safe_divide(own.error_of(-2 * own.mean[0], 1), 2 * sd)
     mse_ratio = None
     if paired is not None:
-        ratio = paired.mean[0] / paired.mean[1]
-        mse_ratio = Diagnosand(ratio, paired.error_of(1, -ratio) / paired.mean[1])
+        share = paired.mean[0] / paired.mean[1]
+        mse_ratio = Diagnosand(share, paired.error_of(1, -share) / paired.mean[1])
     total = sums.statuses.sum(dtype=sd.dtype)
     failed = sums.statuses[1:].sum(dtype=sd.dtype) / total
+    error = sums.failed.average(0).mc_se[0] if sums.failed else root(failed * (1 - failed) / total)
     return Diagnosis(
         bias=bias,
-        sd=Diagnosand(sd, sd_error),
+        sd=Diagnosand(sd, ratio(own.error_of(-2 * own.mean[0], 1), 2 * sd)),
         mse=mse,
         mse_ratio=mse_ratio,
         rejection_rate=rejection_rate,
         coverage=coverage,
         length=length,
-        failures=Diagnosand(failed, jnp.sqrt(failed * (1 - failed) / total)),
+        failures=Diagnosand(failed, error),
         statuses=sums.statuses,
         names=names,
     )
 
 
-def _errors(fit: Estimate, truth: Float[Array, " contrasts"]) -> tuple[Array, Array]:
-    kept = fit.status == Status.OK
-    return jnp.where(kept[:, None], fit.estimate - truth, 0), kept
+def _errors(runs: Replications) -> tuple[Array, Array]:
+    kept = runs.status == Status.OK
+    return namespace(runs).where(kept[:, None], runs.estimate - runs.truth, 0), kept

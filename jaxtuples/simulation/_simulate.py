@@ -5,7 +5,6 @@ import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,12 +17,13 @@ from jaxtuples.dgps import Process
 from jaxtuples.estimators import Estimator
 from jaxtuples.simulation._archive import PathLike
 from jaxtuples.simulation._checkpoint import Checkpoint
-from jaxtuples.simulation._chunks import preferred_chunk, run_traced
+from jaxtuples.simulation._chunks import chunk_of, run_traced
 from jaxtuples.simulation._collect import collect
 from jaxtuples.simulation._plan import Plan, Scenario
 from jaxtuples.simulation._runner import Runner
 from jaxtuples.simulation._streaming import Stream, Summary, add_batch
 from jaxtuples.simulation._study import Studies, Study
+from jaxtuples.simulation._truth import truths as true_values
 
 _MOST_REPLICATIONS = 2**31 - 1
 
@@ -66,6 +66,7 @@ def simulate_scenarios(
     *,
     units: int,
     replications: int,
+    assignments: int = 1,
     stream: bool | Stream = False,
     checkpoint: PathLike | None = None,
     chunk: int | None = None,
@@ -80,6 +81,7 @@ def simulate_scenarios(
         scenarios: By name.
         units: In each replication.
         replications: How many to run.
+        assignments: Replications that share each sample and its matching.
         stream: Keep only running sums, and return a `Summary` for each scenario.
         checkpoint: A file to save progress to, and to resume from if it exists.
         chunk: Replications that a device runs at a time. By default this follows `memory`.
@@ -95,15 +97,19 @@ def simulate_scenarios(
         raise ValueError(f"replications can be at most {_MOST_REPLICATIONS:,}. Use several keys.")
     chunk = None if chunk is None else whole_number("chunk", chunk)
     memory = None if memory is None else whole_number("memory", memory)
-    plan = Plan(list(scenarios.values()), whole_number("units", units))
-    names = [plan.contrasts[plan.groups[group].contrast].names for group, _ in plan.places]
-    truths = _truths(plan)
+    if replications % whole_number("assignments", assignments):
+        raise ValueError(
+            f"replications counts every assignment of every sample, so it must be a multiple of "
+            f"{assignments}. Use {replications + -replications % assignments}."
+        )
+    plan = Plan(list(scenarios.values()), whole_number("units", units), int(assignments))
+    names, truths = plan.names, true_values(plan)
     if is_traced((key, plan, truths)):
         if stream or checkpoint or memory or devices:
             raise ValueError(
                 "Under jit, vmap or grad, leave out stream, checkpoint, memory and devices."
             )
-        chunk = min(chunk or preferred_chunk(plan.units, jax.default_backend()), replications)
+        chunk = chunk_of(plan, replications, jax.default_backend(), chunk)
         fits = plan.by_scenario(run_traced(plan, key, replications, chunk))
         truths = plan.by_scenario(truths, axis=0)
     else:
@@ -111,7 +117,11 @@ def simulate_scenarios(
         if stream := Stream() if stream is True else stream:
             baselines = stream.baselines(dict(zip(scenarios, map(len, names), strict=True)))
             add = functools.partial(
-                add_batch, truths=truths, alpha=stream.alpha, baselines=baselines
+                add_batch,
+                truths=truths,
+                alpha=stream.alpha,
+                baselines=baselines,
+                assignments=plan.assignments,
             )
         saved = (
             None
@@ -128,13 +138,12 @@ def simulate_scenarios(
         fits, truths = jax.device_put((done.rows(), truths))
     return Studies(
         {
-            name: Study(fit.estimate, fit.std_error, fit.df, fit.status, truth, contrasts)
+            name: Study(
+                fit.estimate, fit.std_error, fit.df, fit.status, truth, contrasts, plan.assignments
+            )
             for name, fit, truth, contrasts in zip(scenarios, fits, truths, names, strict=True)
         }
     )
-
-
-_truths = eqx.filter_jit(Plan.truths)
 
 
 def _settings(
@@ -150,6 +159,7 @@ def _settings(
         "key": f"{key.dtype}{jax.random.key_data(key).tolist()}",
         "units": plan.units,
         "replications": replications,
+        "assignments": plan.assignments,
         "precision": jax.dtypes.canonicalize_dtype(float).name,
         "stream": stream,
         "scenarios": str(list(scenarios)),

@@ -33,6 +33,8 @@ def save(path: PathLike, result: Study | Summary | Studies, *, overwrite: bool =
         if isinstance(part, Summary):
             entries[-1]["alpha"] = part.alpha
             arrays |= sums_to_arrays(str(index), part.sums)
+        else:
+            entries[-1]["assignments"] = part.assignments
         arrays |= fields_to_arrays(
             str(index), part, _FIELDS if isinstance(part, Study) else ("truth",)
         )
@@ -51,7 +53,7 @@ def load(path: PathLike) -> Any:
             parts[name] = Summary(sums, arrays[f"{index}.truth"], names, entry["alpha"])
         else:
             fields = jax.tree.map(_lossless, fields_from_arrays(str(index), arrays, _FIELDS))
-            parts[name] = Study(**fields, names=names)
+            parts[name] = Study(**fields, names=names, assignments=entry.get("assignments", 1))
     return Studies(parts) if header["named"] else parts[None]
 
 

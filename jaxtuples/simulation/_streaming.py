@@ -1,18 +1,16 @@
 """Running sums in place of replications."""
 
 import dataclasses
-import functools
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from jaxtuples._checks import probability
 from jaxtuples.estimators import Estimate
-from jaxtuples.simulation._diagnosis import Diagnosis, Sums, conclude, summarize
+from jaxtuples.simulation._diagnosis import Diagnosis, Replications, Sums, conclude, summarize
 from jaxtuples.simulation._study import baseline_of, warn_if_undefined
 
 
@@ -51,9 +49,7 @@ class Summary(eqx.Module):
                 f"This run kept sums for alpha={self.alpha} only. Run it again with "
                 f"stream=Stream(alpha={alpha})."
             )
-        with jax.enable_x64(), _on_host():
-            diagnosis = jax.device_get(_conclude(self.sums, self.names))
-        return warn_if_undefined(diagnosis)
+        return warn_if_undefined(conclude(self.sums, self.names))
 
 
 def add_batch(
@@ -62,28 +58,15 @@ def add_batch(
     truths: list[np.ndarray],
     alpha: float,
     baselines: tuple[int | None, ...],
+    assignments: int,
 ) -> list[Sums]:
     """Each scenario's `totals`, if there are any yet, with a batch of replications added."""
-    with jax.enable_x64(), _on_host():
-        parts = [
-            jax.tree.map(_widen, (fit, truth)) for fit, truth in zip(fits, truths, strict=True)
-        ]
-        batch = [
-            _summarize(*part, alpha, None if other is None else parts[other])
-            for part, other in zip(parts, baselines, strict=True)
-        ]
-    batch = jax.device_get(batch)
+    runs = [
+        Replications(fit.estimate, fit.std_error, fit.df, fit.status, truth).on_host()
+        for fit, truth in zip(fits, truths, strict=True)
+    ]
+    batch = [
+        summarize(own, alpha, None if other is None else runs[other], assignments)
+        for own, other in zip(runs, baselines, strict=True)
+    ]
     return [old.merge(new) for old, new in zip(totals, batch, strict=True)] if totals else batch
-
-
-def _widen(leaf: Any) -> np.ndarray:
-    return np.asarray(leaf, float if eqx.is_inexact_array(leaf) else None)
-
-
-def _on_host() -> Any:
-    """Not every accelerator has float64."""
-    return jax.default_device(jax.local_devices(backend="cpu")[0])
-
-
-_summarize = jax.jit(summarize)
-_conclude = functools.partial(jax.jit, static_argnums=1)(conclude)

@@ -14,7 +14,7 @@ from jaxtuples._checks import is_traced, probability
 from jaxtuples._status import Status
 from jaxtuples.estimators import Estimate
 from jaxtuples.inference._marginal import margin, studentize
-from jaxtuples.simulation._diagnosis import Diagnosis, conclude, summarize
+from jaxtuples.simulation._diagnosis import Diagnosis, Replications, conclude, summarize
 
 
 class FailedReplicationsWarning(RuntimeWarning):
@@ -22,7 +22,10 @@ class FailedReplicationsWarning(RuntimeWarning):
 
 
 class Study(eqx.Module):
-    """Every replication's estimates, with the true values and the contrasts' names."""
+    """Every replication's estimates, with the true values and the contrasts' names.
+
+    Each run of `assignments` replications shares one sample.
+    """
 
     estimate: Float[Array, "replications contrasts"]
     std_error: Float[Array, "replications contrasts"]
@@ -30,6 +33,7 @@ class Study(eqx.Module):
     status: Int[Array, " replications"]
     truth: Float[Array, " contrasts"]
     names: Sequence[str] = eqx.field(static=True)
+    assignments: int = eqx.field(static=True, default=1)
 
     def diagnose(
         self, *, alpha: Float[ArrayLike, ""] = 0.05, baseline: "Study | None" = None
@@ -44,22 +48,31 @@ class Study(eqx.Module):
                 f"The baseline has shape {baseline.estimate.shape} and this study "
                 f"{self.estimate.shape}. Give them the same replications and contrasts."
             )
-        if not isinstance(self.estimate, np.ndarray):
-            return warn_if_undefined(_diagnose(self, alpha, baseline))
-        with jax.enable_x64():  # NumPy arrays, as from the facade, keep their precision.
-            return warn_if_undefined(jax.device_get(_diagnose(self, alpha, baseline)))
+        if baseline is not None and baseline.assignments != self.assignments:
+            raise ValueError("The baseline has other assignments a sample. Give both the same.")
+        runs, other = self._runs(), baseline and baseline._runs()
+        if is_traced((runs, alpha, other)):
+            return conclude(summarize(runs, alpha, other, self.assignments), self.names)
+        sums = summarize(runs.on_host(), alpha, other and other.on_host(), self.assignments)
+        diagnosis = warn_if_undefined(conclude(sums, self.names))
+        dtype = self.estimate.dtype
+        diagnosis = jax.tree.map(
+            lambda leaf: np.asarray(leaf, dtype if eqx.is_inexact_array(leaf) else None), diagnosis
+        )
+        return diagnosis if isinstance(self.estimate, np.ndarray) else jax.device_put(diagnosis)
 
     def smoothed_power(
         self, *, alpha: Float[ArrayLike, ""] = 0.05, temperature: Float[ArrayLike, ""] = 0.1
     ) -> Float[Array, " contrasts"]:
         """The rejection rate with a gradient: a logistic step in t, `temperature` wide."""
-        fit, kept = self._parts()[0], (self.status == Status.OK)[:, None]
+        fit = Estimate(self.estimate, self.std_error, self.df)
+        kept = (self.status == Status.OK)[:, None]
         excess = jnp.where(kept, jnp.abs(fit.estimate) - margin(fit, alpha), 0)
         steps = jax.nn.sigmoid(studentize(excess, jnp.where(kept, fit.std_error, 1)) / temperature)
         return jnp.mean(steps, 0, where=kept)
 
-    def _parts(self) -> tuple[Estimate, Float[Array, " contrasts"]]:
-        return Estimate(self.estimate, self.std_error, self.df, status=self.status), self.truth
+    def _runs(self) -> Replications:
+        return Replications(self.estimate, self.std_error, self.df, self.status, self.truth)
 
 
 def warn_if_undefined(diagnosis: Diagnosis) -> Diagnosis:
@@ -69,12 +82,6 @@ def warn_if_undefined(diagnosis: Diagnosis) -> Diagnosis:
         message = f"Only {counts[Status.OK]} replications succeeded. {cause}"
         warnings.warn(message, FailedReplicationsWarning, stacklevel=3)
     return diagnosis
-
-
-@jax.jit
-def _diagnose(study: Study, alpha: Float[ArrayLike, ""], baseline: Study | None) -> Diagnosis:
-    other = None if baseline is None else baseline._parts()
-    return conclude(summarize(*study._parts(), alpha, other), study.names)
 
 
 @jax.tree_util.register_pytree_node_class

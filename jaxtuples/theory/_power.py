@@ -11,8 +11,10 @@ from jax.scipy import special, stats
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxtuples._checks import is_traced, probability
+from jaxtuples._compiling import HOT, jit_with
+from jaxtuples._fields import traced_floats
 from jaxtuples._kernels.distributions import critical_value
-from jaxtuples.contrasts._contrast import ContrastLike, as_contrast
+from jaxtuples.contrasts import Contrast, ContrastLike, as_contrast
 from jaxtuples.designs import Design
 from jaxtuples.dgps import Process
 from jaxtuples.estimators import Estimator
@@ -108,7 +110,12 @@ def _test(
 
 
 def _effects(dgp: Process, contrast: ContrastLike) -> Float[Array, " contrasts"]:
-    return as_contrast(contrast, dgp.arms)(jnp.asarray(dgp.means(), float))
+    return _true_values(traced_floats(dgp), as_contrast(contrast, dgp.arms))
+
+
+@jit_with(HOT)
+def _true_values(dgp: Process, contrast: Contrast) -> Float[Array, " contrasts"]:
+    return contrast(jnp.asarray(dgp.means(), float))
 
 
 def _root(units: Float[ArrayLike, "..."]) -> Float[Array, "..."]:

@@ -5,13 +5,14 @@ Every matrix is on the paper's scale: the covariance of the estimates times `uni
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxtuples import designs, estimators
 from jaxtuples._checks import floating, is_traced
+from jaxtuples._compiling import HOT, jit_with
+from jaxtuples._fields import traced_floats
 from jaxtuples._kernels.linear import matmul
 from jaxtuples.contrasts._contrast import ContrastLike, as_contrast
 from jaxtuples.designs._allocation import Allocation, Arms
@@ -44,7 +45,7 @@ def variance(
     Matching is taken to be perfect. Expectations are by the process's quadrature, or over the
     given `covariates`. `shares` replaces the design's shares of the arms, and has a gradient.
     """
-    covered, shares = _checked(dgp, design, shares)
+    dgp, (covered, shares) = traced_floats(dgp), _checked(dgp, design, shares)
     return _variance(dgp, covered, as_contrast(contrast, dgp.arms), covariates, shares)
 
 
@@ -58,7 +59,7 @@ def variance_limit(
     shares: Float[ArrayLike, " arms"] | None = None,
 ) -> Float[Array, "contrasts contrasts"]:
     """What an estimator's variance converges to; by default, that of the design's usual one."""
-    covered, shares = _checked(dgp, design, shares)
+    dgp, (covered, shares) = traced_floats(dgp), _checked(dgp, design, shares)
     contrast, is_blocked = as_contrast(contrast, dgp.arms), _is_blocked(covered)
     usual = is_blocked or isinstance(covered, designs.Stratified)
     chosen = None if estimator is None else as_estimator(estimator)
@@ -119,7 +120,7 @@ def shares_of(allocation: Allocation) -> Float[Array, " arms"]:
     return jnp.broadcast_to(allocation.per_arm / allocation.size, allocation.arms)
 
 
-@eqx.filter_jit
+@jit_with(HOT)
 def _variance(
     dgp: Process,
     design: AllocatedDesign,
@@ -145,7 +146,7 @@ def _variance(
     return independent - Rows(signal.mass, signal.values * levels).sandwich(contrast) / dgp.arms
 
 
-@eqx.filter_jit
+@jit_with(HOT)
 def _regression_limit(
     dgp: Process,
     estimator: estimators.FixedEffects | estimators.BlockCluster,

@@ -1,0 +1,53 @@
+"""JAX's persistent compilation cache, so that a program is compiled once and not once a process."""
+
+import os
+import stat
+import warnings
+from pathlib import Path
+from typing import Any
+
+import jax
+from jax.experimental.compilation_cache import compilation_cache
+
+_FOLDER, _THRESHOLD = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"
+_JAX_THRESHOLD, _OUR_THRESHOLD = 1.0, 0.05
+
+
+def enable_cache(path: str | os.PathLike[str] | None = None) -> Path | None:
+    """Keep compiled programs on disk for later processes, and return their folder.
+
+    By default that is `jaxtuples` in the user's cache folder. Whatever the user has already told
+    JAX stays: a folder of their own, a threshold, or to keep no cache, which gives None.
+    """
+    settings: dict[str, Any] = jax.config.values
+    if not settings["jax_enable_compilation_cache"] or settings[_FOLDER] == "":
+        return None
+    folder = settings[_FOLDER]
+    if (
+        folder is not None
+        and path is not None
+        and Path(folder) != Path(path).expanduser().resolve()
+    ):
+        message = f"JAX already keeps its cache in {folder}, so {path} is not used."
+        warnings.warn(message, stacklevel=2)
+    if folder is None:
+        jax.config.update(_FOLDER, folder := str(_private_folder(path)))
+        compilation_cache.reset_cache()  # An earlier compilation has found that there is none.
+    if settings[_THRESHOLD] == _JAX_THRESHOLD and _THRESHOLD.upper() not in os.environ:
+        jax.config.update(_THRESHOLD, _OUR_THRESHOLD)
+    return Path(folder)
+
+
+def _private_folder(path: str | os.PathLike[str] | None) -> Path:
+    if path is None:
+        path = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxtuples"
+    folder = Path(path).expanduser().resolve()
+    folder.mkdir(0o700, parents=True, exist_ok=True)
+    if os.name == "posix":
+        found = folder.stat()
+        if found.st_mode & (stat.S_IWGRP | stat.S_IWOTH) or found.st_uid not in (os.geteuid(), 0):
+            raise PermissionError(
+                f"Others can write to {folder}, and a cache holds code that will be run. Name a "
+                "folder of your own, or make this one private with chmod go-w."
+            )
+    return folder

@@ -1,0 +1,104 @@
+"""A plan as one compiled program, which runs some chunks on every device."""
+
+import functools
+import re
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, Int, PRNGKeyArray, UInt32
+
+from jaxtuples._compiling import HOT, ONE_CORE, supported
+from jaxtuples.estimators import Estimate
+from jaxtuples.simulation._chunks import run_steps
+from jaxtuples.simulation._plan import Plan
+
+AXIS = "replications"
+_MOST_STEPS, _MOST_RESULTS = 16, 2**20
+_BATCHED_LAPACK = re.compile(r'@lapack_.*num_batch_dims = "[1-9]')
+_INSPECTED: dict[int, tuple[int, bool]] = {}
+
+
+class _Static(NamedTuple):
+    """All that a program depends on but the shapes of its arrays."""
+
+    constants: tuple[Any, ...]
+    structure: Any
+    key_kind: Any
+    mesh: Mesh
+    chunk: int
+    most_steps: int
+
+
+class Program:
+    """Runs up to `most_steps` chunks of `chunk` samples on each device, in `memory` bytes.
+
+    A launch runs several chunks because it gets fresh working memory, and on a CPU the first touch
+    of that costs as much as a light chunk's arithmetic.
+    """
+
+    def __init__(self, plan: Plan, key: PRNGKeyArray, mesh: Mesh, chunk: int):
+        leaves, structure = jax.tree.flatten(plan)
+        arrays, constants = eqx.partition(leaves, eqx.is_array)
+        results = chunk * plan.assignments * plan.results
+        self.chunk, self.most_steps = chunk, min(max(_MOST_RESULTS // results, 1), _MOST_STEPS)
+        kind = jax.random.key_impl(key)
+        static = _Static(tuple(constants), structure, kind, mesh, chunk, self.most_steps)
+        # A typed key cannot be put on other hosts' devices, so its data goes instead.
+        everywhere = NamedSharding(mesh, PartitionSpec())
+        self._arguments = jax.device_put((arrays, jax.random.key_data(key)), everywhere)
+        launch = _jitted(mesh.local_devices[0].platform)
+        lowered = launch.lower(*self._arguments, np.uint32(0), np.int32(0), static)
+        self._compiled = lowered.compile()
+        signature = hash((static, *jax.tree.leaves(self._compiled.in_avals)))
+        if signature not in _INSPECTED:  # Asking takes as long as a small study.
+            memory = getattr(self._compiled.memory_analysis(), "temp_size_in_bytes", 0)
+            _INSPECTED[signature] = memory, not _BATCHED_LAPACK.search(lowered.as_text())
+        # A batched LAPACK call blocks a thread of XLA's pool while it waits for that same pool.
+        self.memory, self.can_overlap = _INSPECTED[signature]
+
+    def __call__(self, start: int, steps: int) -> list[Estimate]:
+        """The replications of `steps` chunks a device from sample `start` on, in NumPy."""
+        results = self._compiled(*self._arguments, np.uint32(start), np.int32(steps))
+        return jax.tree.map(
+            lambda leaf: np.asarray(leaf)[:, :steps].reshape(-1, *leaf.shape[3:]), results
+        )
+
+
+@functools.cache
+def _jitted(platform: str) -> Any:
+    options = supported(HOT | ONE_CORE, platform)
+    return jax.jit(_launch, static_argnames="static", compiler_options=options)
+
+
+def _launch(
+    arrays: list[Any],
+    key: UInt32[Array, " words"],
+    start: UInt32[Array, ""],
+    steps: Int[Array, ""],
+    static: _Static,
+) -> list[Estimate]:
+    """Results with leading axes (devices, most steps, replications), whole on every host."""
+    mesh, everywhere = static.mesh, PartitionSpec()
+
+    def on_device(arrays: list[Any], key: Array, start: Array, steps: Array) -> Any:
+        key = jax.random.wrap_key_data(key, impl=static.key_kind)
+        plan = static.structure.unflatten(eqx.combine(arrays, list(static.constants)))
+        if mesh.size > 1:
+            start += (jax.lax.axis_index(AXIS) * steps).astype(jnp.uint32) * static.chunk
+        results = run_steps(
+            plan, key, start, steps, chunk=static.chunk, most_steps=static.most_steps
+        )
+        return jax.tree.map(lambda leaf: leaf[None], results)
+
+    if mesh.size == 1:
+        return on_device(arrays, key, start, steps)
+    results = jax.shard_map(
+        on_device, mesh=mesh, in_specs=everywhere, out_specs=PartitionSpec(AXIS), check_vma=False
+    )(arrays, key, start, steps)
+    if mesh.is_multi_process:
+        return jax.lax.with_sharding_constraint(results, NamedSharding(mesh, everywhere))
+    return results
