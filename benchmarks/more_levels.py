@@ -83,7 +83,7 @@ TRIALS = {
     "`max_t`": corrected("max_t"),
     "`draws`": randomized(False),
     "`draws`, joint": randomized(True),
-    **{f"`received`, take-up {gain:.0%}": take_up(gain) for gain in (0.1, 0.3, 0.5)},
+    **{f"`received`, take-up {gain:.0%}": take_up(gain) for gain in (0.1, 0.3, 0.5, 0.6)},
 }
 
 

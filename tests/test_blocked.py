@@ -106,7 +106,7 @@ def test_adjustment_allows_for_the_error_in_the_slopes(x64):
     assert level.status == jt.Status.NOT_A_DIFFERENCE
 
 
-@pytest.mark.parametrize("take_up", [0.9, 0.1])
+@pytest.mark.parametrize("take_up", [0.95, 0.1])
 def test_compliers_and_the_anderson_rubin_set_by_search(x64, take_up):
     y, assignment = blocked_experiment(20, (1, 1))
     base, takers = Blocked("tuples"), np.random.default_rng(2).permutation(20)[assignment.block]

@@ -144,7 +144,9 @@ class Blocked(MeansEstimator):
         return self.population == "units" or self.variance == "tuples"
 
     def _cells(self, experiment: Experiment) -> Cells:
-        return Cells.of(experiment, pool=self.variance != "stratified")
+        if self.variance == "stratified":
+            return Cells.of(experiment, pool="none")
+        return Cells.of(experiment, pool="small" if self.variance == "auto" else "all")
 
     def _groups(self, cells: Cells) -> _Groups:
         least = jnp.where(cells.loose, 0, cells.counts.min(1))

@@ -3,7 +3,7 @@
 Everything is a mask over tables of fixed shape, so one program serves blocks of all sizes.
 """
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -38,8 +38,8 @@ class Cells(NamedTuple):
     status: Int[Array, ""]
 
     @classmethod
-    def of(cls, experiment: Experiment, *, pool: bool) -> "Cells":
-        """`pool` looks for a commonest make-up, whose blocks' observed units are pooled."""
+    def of(cls, experiment: Experiment, *, pool: Literal["none", "small", "all"]) -> "Cells":
+        """`pool` says which blocks of the commonest make-up pool their observed units."""
         assignment, dtype = experiment.assignment, experiment.outcomes.dtype
         arm, arms = assignment.arm, assignment.arms
         block, blocks = assignment.block, len(arm) // assignment.allocation.size
@@ -52,11 +52,12 @@ class Cells(NamedTuple):
         assigned, observed = sum_by(flags, cell, blocks * arms).T.reshape(2, blocks, arms)
         loose = np.arange(blocks) == (blocks - 1 if assignment.has_leftovers else -1)
         in_use = (assigned > 0).any(1) & ~loose
-        regular = in_use & pool
-        if pool and assignment.members is None:
+        regular = in_use & (pool != "none")
+        if pool != "none" and assignment.members is None:
             regular = _commonest(assigned, in_use)
-        # Where it can, a block of its own kind stands on its observed units alone.
-        stands = (observed >= 2).all(1) & ~regular & ~loose
+        # Any other block stands on its observed units alone, where it can.
+        stands = (observed >= 2).all(1) & ~loose & ~(regular & (pool == "all"))
+        regular &= ~stands | (observed == assigned).all(1)
         counts = jnp.where(stands[:, None], observed, assigned).astype(dtype)
         chances = jnp.asarray(assignment.allocation.per_arm / assignment.allocation.size, dtype)
         shares = jnp.where(loose[:, None], chances, safe_divide(counts, counts.sum(1)[:, None]))

@@ -24,7 +24,7 @@ class Stratified(MeansEstimator):
                 "The stratified variance is for a few large strata, and this assignment has "
                 "matched blocks. Use the tuples variance."
             )
-        cells = Cells.of(experiment, pool=False)
+        cells = Cells.of(experiment, pool="none")
         means = cells.means(experiment.outcomes)
         within = cells.totals(cells.deviations(means.scores) ** 2)
         within *= safe_divide(cells.counts - 1, cells.counts)

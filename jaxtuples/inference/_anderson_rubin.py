@@ -11,13 +11,13 @@ from jaxtuples._kernels.linear import safe_sqrt
 from jaxtuples.estimators import ComplierEstimate
 from jaxtuples.inference._marginal import studentize
 
-_STRONG = 5  # The first stage's t statistic from which the ratio's own interval keeps its level.
+_STRONG = 10  # The first stage's t statistic from which the ratio's own interval keeps its level.
 
 
 class AndersonRubin(NamedTuple):
     """The effects from `low` to `high`, or where `is_split` all the effects but those.
 
-    `is_weak` marks a first stage with an F under 25, where the ratio's own interval fails.
+    `is_weak` marks a first stage with an F under 100, where the ratio's own interval can fail.
     """
 
     low: Float[Array, " contrasts"]

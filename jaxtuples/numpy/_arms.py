@@ -16,17 +16,23 @@ _USUAL_CONTROLS = ("control", "low", "-")  # Sorting alone would put "high" and 
 
 
 class Arms(NamedTuple):
-    """Each row's arm, with the control first; for a factorial, each factor's (low, high) too."""
+    """Each row's arm, with the control first; for a factorial, each factor's (low, high) too.
+
+    `is_named` says that the user chose the control.
+    """
 
     labels: Labels
     factors: dict[str, tuple[Any, Any]]
+    is_named: bool = False
 
     @classmethod
     def of(cls, arm: Any, control: Any, rows: int) -> "Arms":
         """From one column of labels, or from a table with a column for each factor."""
         table = as_table("arm", arm, rows)
         if len(table) == 1 and not isinstance(arm, Mapping):
-            return cls(_control_first("arm", Labels.of(*table.popitem()), control), {})
+            return cls(
+                _control_first("arm", Labels.of(*table.popitem()), control), {}, control is not None
+            )
         if len(table) > _MOST_FACTORS:
             raise ValueError(f"There are {len(table)} factors, and the limit is {_MOST_FACTORS}.")
         lows = {} if control is None else control

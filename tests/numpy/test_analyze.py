@@ -207,6 +207,41 @@ def test_response_rates_that_differ():
         assert "response rate 64.0%" in str(jtn.analyze(y, arm, block, missing="available"))
 
 
+SITE, OFFERED = np.arange(320) // 40, np.arange(320) % 2
+SCORE = 5 * SITE + np.random.default_rng(0).normal(size=320)
+
+
+def test_large_blocks_stay_strata_when_outcomes_are_missing():
+    seen = ~((np.arange(320) % 40 < 20) & np.where(OFFERED, SITE < 2, SITE > 5))
+    fit = jtn.analyze(np.where(seen, SCORE, np.nan), OFFERED, SITE, missing="available")
+    gaps = pd.Series(SCORE[seen]).groupby([SITE[seen], OFFERED[seen]]).mean().unstack().diff(axis=1)
+    assert fit.estimate == pytest.approx(np.average(gaps[1], weights=np.bincount(SITE[seen])))
+
+
+def test_a_block_that_loses_a_whole_arm():
+    y, inner = np.where(SITE == 7 * (1 - OFFERED), np.nan, SCORE), SITE % 7 > 0
+    with pytest.raises(ValueError, match="missing='available' and irregular='drop_lacking'"):
+        jtn.analyze(y, OFFERED, SITE)
+    with pytest.warns(jtn.DataWarning, match=r"In 2 blocks \(0, 7\), y is missing for a whole"):
+        jtn.analyze(y, OFFERED, SITE, missing="available")
+    fit = jtn.analyze(y, OFFERED, SITE, missing="available", irregular="drop_lacking")
+    assert_same(fit, jtn.analyze(y[inner], OFFERED[inner], SITE[inner]))
+
+
+def test_a_misspelt_arm_costs_only_its_own_block():
+    arm = np.where(np.arange(320) == 0, "palcebo", np.array(["placebo", "treat"])[OFFERED])
+    with pytest.raises(ValueError, match=r"not 1 block \(0\); the first has 1 palcebo"):
+        jtn.analyze(SCORE, arm, SITE)
+    fit = jtn.analyze(SCORE, arm, SITE, irregular="drop_lacking")
+    assert (list(fit.names), fit.samples[0].blocks) == (["treat - placebo"], 7)
+
+
+def test_block_minus_one_is_not_dropped_without_a_word():
+    assert jtn.analyze(SCORE, OFFERED, np.where(SITE < 4, -1, 1)).samples[0].units == 320
+    with pytest.warns(jtn.DataWarning, match="leftovers='drop' leaves out 80 of 320"):
+        jtn.analyze(SCORE, OFFERED, np.where(SITE < 2, -1, SITE))
+
+
 def test_warnings():
     with pytest.warns(jtn.DataWarning, match="can be invalid"):
         jtn.analyze(Y, ARM, BLOCK, variance="fixed_effects")

@@ -111,6 +111,11 @@ def analyze(
         options,
         absent=np.any([inputs.lacks(y) for y in inputs.outcomes.values()], 0),
     )
+    if received is not None and contrast is None and len(layout.arms.factors) > 1:
+        raise ValueError(
+            "One column of take-up cannot serve every factorial effect. Give the factor that was "
+            "taken up as the arm."
+        )
     chosen = layout.arms.contrast(contrast, order)
     families = len(cases) if multiplicity == "max_t" else None
     question = Question(layout, inputs, chosen, options.nulls(null, chosen), options, families)
@@ -143,6 +148,7 @@ def _present(question: Question, findings: list[Findings], *, clustered: bool) -
         adjust_all = jax.jit(getattr(inference, options.multiplicity))
         columns["p_adjusted"] = np.asarray(adjust_all(columns["p_value"]))
     ran = {name for found in findings for name in found.sample.formulas}
+    counts = {found.counts for found in findings}
     is_named = options.variance == "auto" and ran in ({"tuples"}, {"contrast_pairs"})
     return Analysis(
         names=names if len(findings) == 1 else tuple(names) * len(findings),
@@ -155,7 +161,7 @@ def _present(question: Question, findings: list[Findings], *, clustered: bool) -
             variance=ran.pop() if is_named else options.variance,
             alpha=float(options.alpha),
             arms=tuple(layout.arms.labels.levels.tolist()),
-            counts=layout.usual if all(found.is_regular for found in findings) else None,
+            counts=counts.pop() if len(counts) == 1 else None,
             factors=layout.arms.factors,
             neighbours=tuple(dict.fromkeys(inputs.neighbours.sources)) if inputs.neighbours else (),
             adjusted_for=tuple(dict.fromkeys(inputs.adjust.sources)) if inputs.adjust else (),

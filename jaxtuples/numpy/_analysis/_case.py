@@ -33,7 +33,7 @@ class Findings(NamedTuple):
     first_stage: list[FirstStage]
     joint: list[JointResult]
     cautions: list[str]
-    is_regular: bool
+    counts: tuple[int, ...] | None
     uses_neighbours: bool
 
 
@@ -67,14 +67,14 @@ class Question:
             _first_stages(case, self.contrast, fitted.fit, robust),
             [self._joint(case, data, fitted.fit)] if options.joint else [],
             [
-                *_cautions.about_rows(case, rows, options),
+                *_cautions.about_rows(layout, case, rows, options),
                 *_cautions.about_response(
                     layout, inputs, case, rows, np.array(arms.response_rates)
                 ),
                 *(why for why, holds in doubts.items() if holds),
                 *_cautions.about_fit(data, fitted, options),
             ],
-            is_regular=data.is_regular,
+            counts=data.counts if data.is_regular else None,
             uses_neighbours=bool(fitted.grouping.uses_neighbours),
         )
 
@@ -82,11 +82,14 @@ class Question:
         together = bool(options.joint or self.families)
         fitted = estimate(options.estimator(), options.plain(), data, self.contrast, together)
         fitted = jax.device_get(fitted)
-        if fitted.fit.status == Status.SINGULAR and data.blocks - data.has_leftovers < 2:
+        if fitted.fit.status == Status.SINGULAR and options.variance != "fixed_effects":
             raise ValueError(
                 "Too few blocks: this variance compares blocks, and there is one. Pass "
                 "variance='stratified' and population='units'."
             )
+        if fitted.fit.status == Status.NO_TAKE_UP and isinstance(fitted.fit, ComplierEstimate):
+            name = self.contrast.names[int(np.abs(fitted.fit.first_stage.estimate).argmin())]
+            raise ValueError(f"For {name}: {Status.NO_TAKE_UP.message}")
         if fitted.fit.status != Status.OK:
             raise ValueError(Status(int(fitted.fit.status)).message)
         return fitted
@@ -112,6 +115,10 @@ class Question:
         test = jax.device_get(infer_together(fit, np.eye(effects)[tested], null[tested]))
         wald: Any = (float(test.statistic), float(test.p_value))
         if test.status != Status.OK:
+            if not fit.std_error[np.array(tested)].all():
+                raise ValueError(
+                    f"{refusal}: a standard error is 0. Check that the outcome varies."
+                )
             if not options.draws:
                 raise ValueError(
                     f"{refusal}: there are too few blocks to estimate the covariance of "

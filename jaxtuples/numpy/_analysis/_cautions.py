@@ -54,22 +54,37 @@ def about_fit(data: Observed, fitted: Fitted, options: Options) -> list[str]:
     return cautions
 
 
-def about_rows(case: Case, selection: Selection, options: Options) -> list[str]:
-    """Where so much was left out that the effect is no longer the whole sample's."""
+def about_rows(layout: Layout, case: Case, selection: Selection, options: Options) -> list[str]:
+    """Where the rows that count may not stand for the whole sample."""
     left_out, whole = selection.left_out, case.in_group.sum()
-    losses = {f"irregular='{options.irregular}'": left_out["irregular"]}
-    remedies = ["irregular='drop_lacking'" if options.irregular == "drop" else None]
+    losses = [
+        ("leftovers='drop'", left_out["leftover"], "leftovers='include'"),
+        (
+            f"irregular='{options.irregular}'",
+            left_out["irregular"],
+            "irregular='drop_lacking'" * (options.irregular == "drop"),
+        ),
+    ]
     if options.missing == "drop_blocks":
-        losses["missing='drop_blocks'"] = left_out["incomplete_block"] + left_out["missing"]
-        remedies.append("missing='available'")
-    return [
+        lost = left_out["incomplete_block"] + left_out["missing"]
+        losses.append(("missing='drop_blocks'", lost, "missing='available'"))
+    elif left_out["incomplete_block"]:
+        losses.append(("irregular='drop_lacking'", left_out["incomplete_block"], ""))
+    cautions = [
         f"{setting} leaves out {lost:,} of {whole:,} rows ({lost / whole:.0%}), so the effect on "
         f"{case.outcome} is that in the blocks that remain, and not in the whole sample."
         + f" To keep more, pass {remedy}."
         * bool(remedy)
-        for (setting, lost), remedy in zip(losses.items(), remedies, strict=True)
+        for setting, lost, remedy in losses
         if lost >= MUCH * whole
     ]
+    if selection.emptied.any():
+        cautions.append(
+            f"In {layout.name_blocks(selection.emptied)}, {case.outcome} is missing for a whole "
+            "arm, so the level of the other arms there can bias the effects. Pass "
+            "irregular='drop_lacking', which keeps all the other blocks."
+        )
+    return cautions
 
 
 def about_response(

@@ -17,8 +17,7 @@ _MOST_CELLS_A_ROW = 50
 class Layout(NamedTuple):
     """The randomized units, which are rows or clusters of rows, and which of them fit.
 
-    `usual` is the commonest make-up of a block, which the `unusual` blocks lack. The `irregular`
-    ones are left out.
+    Each block's `kind` is its row of `make_ups`. The `irregular` blocks are left out.
     """
 
     arms: Arms
@@ -26,15 +25,26 @@ class Layout(NamedTuple):
     unit_of_row: Int[np.ndarray, " rows"]
     arm_of_unit: Int[np.ndarray, " units"]
     block_of_unit: Int[np.ndarray, " units"]
-    usual: tuple[int, ...]
+    make_ups: Int[np.ndarray, "kinds arms"]
+    kind: Int[np.ndarray, " blocks"]
     leftover: Bool[np.ndarray, " blocks"]
-    unusual: Bool[np.ndarray, " blocks"]
     irregular: Bool[np.ndarray, " blocks"]
 
     @property
     def units(self) -> int:
         """How many were randomized."""
         return len(self.arm_of_unit)
+
+    def usual(self, among: Bool[np.ndarray, " blocks"]) -> int:
+        """The commonest kind of these blocks."""
+        return _commonest(self.make_ups, self.kind[among & ~self.leftover])
+
+    def cells(self, rows: Bool[np.ndarray, " rows"]) -> Int[np.ndarray, "blocks arms"]:
+        """How many units have any of these rows."""
+        units = np.bincount(self.unit_of_row[rows], minlength=self.units) > 0
+        shape = len(self.kind), self.make_ups.shape[1]
+        cell = self.block_of_unit[units] * shape[1] + self.arm_of_unit[units]
+        return np.bincount(cell, minlength=shape[0] * shape[1]).reshape(shape)
 
     def blocks_with(self, rows: Bool[np.ndarray, " rows"]) -> Bool[np.ndarray, " blocks"]:
         """The blocks that hold any of these rows."""
@@ -53,7 +63,7 @@ def recognise(
     options: Options,
     absent: Bool[np.ndarray, " rows"],
 ) -> Layout:
-    """The arms that most blocks hold are the design's. Advice allows for the `absent` outcomes."""
+    """Find the arms and the make-ups. Any advice allows for the `absent` outcomes."""
     rows, number = len(blocks.codes), len(arms.labels.levels)
     unit_of_row = np.arange(rows) if clusters is None else clusters.codes
     arm, block = (_by_unit(*part, clusters) for part in (("arm", arms.labels), ("block", blocks)))
@@ -65,32 +75,30 @@ def recognise(
         )
     table = np.bincount(block * number + arm, minlength=number * len(blocks.levels))
     table, leftover = table.reshape(-1, number), _leftover(blocks.levels)
-    # An arm that few blocks hold, such as a misspelling, is no reason to leave out the others.
-    present = 2 * (table[~leftover] > 0).sum(0) >= (~leftover).sum()
-    if options.irregular == "drop" and options.variance != "stratified":
-        present = _commonest(table[~leftover]) > 0
+    make_ups, kind = _distinct_rows(table)
+    is_strict = options.irregular in ("drop", "raise") and options.variance != "stratified"
+    usual = make_ups[_commonest(make_ups, kind[~leftover])]
+    present = usual > 0 if is_strict and options.irregular == "drop" else _real(table[~leftover])
     lacking = ((table > 0) != present).any(1) & ~leftover
     whole = ~lacking & ~leftover
-    if present.sum() < 2 or not whole.any() or not (present.all() if arms.factors else present[0]):
-        usual = _commonest(table[~leftover])
+    needed = np.arange(number) < (number if arms.factors else int(arms.is_named))
+    if present.sum() < 2 or not whole.any() or (needed & ~present).any():
         names = [arms.name(code) for code in np.flatnonzero(usual == 0)[:9].tolist()]
         raise ValueError(
             f"{_most(usual, arms)}, and so lack {listing(names)}. Each block must hold every "
             "arm: check the columns, and pass cluster= if groups of rows were assigned together."
         )
-    usual = _commonest(table[whole])
-    unusual = (table != usual).any(1) & ~leftover
-    is_strict = options.irregular in ("drop", "raise") and options.variance != "stratified"
+    unusual = (kind != _commonest(make_ups, kind[whole])) & ~leftover
     lacking |= leftover & table[:, ~present].any(1) & (options.leftovers == "include")
     irregular = unusual | lacking if is_strict else lacking
-    kept = Arms(Labels(arms.labels.levels[present], arms.labels.codes), arms.factors)
-    counts, position = tuple(usual[present].tolist()), (present.cumsum() - 1)[arm]
+    kept = arms._replace(labels=Labels(arms.labels.levels[present], arms.labels.codes))
+    position = (present.cumsum() - 1).clip(0)[arm]
     layout = Layout(
-        kept, blocks, unit_of_row, position, block, counts, leftover, unusual, irregular
+        kept, blocks, unit_of_row, position, block, make_ups[:, present], kind, leftover, irregular
     )
     if irregular.any() and options.irregular in ("keep", "raise"):
         first = _make_up(table[irregular.argmax()], arms)
-        rule = _most(usual, arms) if is_strict else f"Most blocks hold {_names(present, arms)}"
+        rule = _most(usual, arms) if is_strict else f"A block must hold {_names(present, arms)}"
         advice = "irregular='drop_lacking'" if lacking.any() else "irregular='keep'"
         if options.missing == "raise" and (layout.blocks_with(absent) & whole).any():
             advice += " and missing='available'"
@@ -115,19 +123,29 @@ def _by_unit(kind: str, labels: Labels, clusters: Labels | None) -> Int[np.ndarr
 
 
 def _leftover(levels: np.ndarray) -> Bool[np.ndarray, " blocks"]:
-    """`design` marks leftover units as block -1, among blocks numbered from 1."""
-    first: list[Any] = [str(level).removesuffix(".0") for level in levels[:2]]
-    is_marked = len(first) == 2 and first[0] == str(LEFTOVER) and first[1].lstrip("0").isdigit()
+    """`design` marks leftover units as block -1, among two or more numbered from 1."""
+    first: list[Any] = [str(level).removesuffix(".0") for level in levels[:3]]
+    is_marked = len(first) == 3 and first[0] == str(LEFTOVER) and first[1].lstrip("0").isdigit()
     return (np.arange(len(levels)) == 0) & is_marked
 
 
-def _commonest(table: Int[np.ndarray, "blocks arms"]) -> Int[np.ndarray, " arms"]:
-    """Of equally common rows, the largest."""
+def _real(table: Int[np.ndarray, "blocks arms"]) -> Bool[np.ndarray, " arms"]:
+    """All arms but those so rare, as a misspelling is, that no other block should go for them."""
+    units = table.sum(0)
+    return (2 * (table > 0).sum(0) > len(table)) | (units > max(units.max() / 10, 1))
+
+
+def _distinct_rows(table: Int[np.ndarray, "blocks arms"]) -> tuple[np.ndarray, np.ndarray]:
     narrow = np.ascontiguousarray(table, np.min_scalar_type(table.max()))
     whole_rows = narrow.view(f"V{narrow[0].nbytes}").ravel()
-    _, first, counts = np.unique(whole_rows, return_index=True, return_counts=True)
-    rows = table[first]
-    return rows[np.lexsort([rows.sum(1), (rows > 0).sum(1), counts])[-1]]
+    _, first, kind = np.unique(whole_rows, return_index=True, return_inverse=True)
+    return table[first], kind
+
+
+def _commonest(make_ups: Int[np.ndarray, "kinds arms"], kinds: Int[np.ndarray, " blocks"]) -> int:
+    """Of equally common kinds, the largest."""
+    counts = np.bincount(kinds, minlength=len(make_ups))
+    return int(np.lexsort([make_ups.sum(1), (make_ups > 0).sum(1), counts])[-1])
 
 
 def _most(usual: Int[np.ndarray, " arms"], arms: Arms) -> str:

@@ -90,7 +90,7 @@ class FirstStage(NamedTuple):
         effect = f"{self.estimate:.4g} ({self.std_error:.4g})"
         line = f"{title(self)}: first stage of {self.name}: {effect}."
         spans = " and ".join(f"{low:.6g} to {high:.6g}" for low, high in self.anderson_rubin)
-        weak = f" Take-up is weak, so the interval and p are Anderson-Rubin's; the set is {spans}."
+        weak = f" Take-up is weak (F under 100), so p is Anderson-Rubin's, with the set {spans}."
         return line + weak * self.is_weak
 
 

@@ -16,6 +16,7 @@ from jaxtuples.numpy._analysis._layout import Layout
 from jaxtuples.numpy._analysis._options import Options
 
 MUCH = 0.2  # The share of the rows from which leaving them out changes whose effect it is.
+_LARGE_CELL = 5
 
 
 class Observed(eqx.Module):
@@ -55,11 +56,15 @@ class Observed(eqx.Module):
 
 
 class Selection(NamedTuple):
-    """The blocks that are kept and the rows that count, of those `invited` to answer."""
+    """The blocks that are kept and the rows that count, of those `invited` to answer.
+
+    In the `emptied` blocks nobody answered in one arm of several units.
+    """
 
     kept: Bool[np.ndarray, " blocks"]
     counts: Bool[np.ndarray, " rows"]
     invited: Bool[np.ndarray, " rows"]
+    emptied: Bool[np.ndarray, " blocks"]
     left_out: dict[str, int]
 
 
@@ -72,16 +77,23 @@ def select(layout: Layout, inputs: Inputs, case: Case, options: Options) -> Sele
     is_cut = (with_members & layout.blocks_with(~case.in_group) & ~layout.leftover).any()
     kept, invited = eligible if is_cut else with_members, case.in_group & eligible[block]
     absent = invited & case.absent
-    incomplete = layout.blocks_with(absent)
+    incomplete, emptied = layout.blocks_with(absent), np.zeros_like(kept)
+    if incomplete.any() and options.missing != "drop_blocks":
+        answers = layout.cells(invited & ~absent)
+        emptied = ((answers == 0) & (layout.cells(invited) >= _LARGE_CELL)).any(1) & answers.any(1)
     if incomplete.any() and options.missing == "raise":
+        also = emptied.any() and options.irregular != "drop_lacking"
         is_mild = (invited & incomplete[block]).sum() < MUCH * invited.sum()
         raise ValueError(
             f"{inputs.needed(case.outcome)} is missing for {absent.sum():,} of the units, in "
             f"{layout.name_blocks(incomplete)}. Pass "
             + "missing='drop_blocks' or " * bool(is_mild)
-            + "missing='available'."
+            + "missing='available'"
+            + " and irregular='drop_lacking'" * bool(also)
+            + "."
         )
     dropped = incomplete & (options.missing == "drop_blocks")
+    dropped |= emptied & (options.irregular == "drop_lacking")
     counts = invited & ~absent & ~dropped[block]
     reasons = {
         "leftover": left_over[block],
@@ -92,16 +104,15 @@ def select(layout: Layout, inputs: Inputs, case: Case, options: Options) -> Sele
     if inputs.weights is not None:
         reasons["no_weight"] = counts & (inputs.weights == 0)
         counts &= inputs.weights > 0
-    arms = layout.arm_of_unit[np.bincount(layout.unit_of_row[counts], minlength=layout.units) > 0]
-    if (observed := np.bincount(arms, minlength=len(layout.usual))).min() < 2:
-        could_keep = dropped.any() and (invited & ~absent & dropped[block]).any()
+    if (observed := layout.cells(counts).sum(0)).min() < 2:
+        could_keep = options.missing == "drop_blocks" and (invited & ~absent & dropped[block]).any()
         raise ValueError(
             f"{case.outcome} is observed for {counted(observed.min(), 'unit')} of arm "
             f"{layout.arms.name(int(observed.argmin()))}, and a variance needs two. "
             + ("Pass missing='available'." if could_keep else "Use more data.")
         )
     left_out = {reason: int((rows & case.in_group).sum()) for reason, rows in reasons.items()}
-    return Selection(kept & ~dropped, counts, invited, left_out)
+    return Selection(kept & ~dropped, counts, invited, emptied & ~dropped, left_out)
 
 
 def arrange(
@@ -113,12 +124,13 @@ def arrange(
     options: Options,
 ) -> Observed:
     """The units of the `kept` blocks, weighted by their rows that count."""
-    order = _in_matched_order(layout, inputs, kept)
+    usual = layout.usual(kept)
+    order = _in_matched_order(layout, inputs, kept, layout.kind == usual)
     rank = np.empty(len(kept), np.int32)
     rank[order] = np.arange(len(order))
     units = np.flatnonzero(kept[layout.block_of_unit])
     arm, block = layout.arm_of_unit[units], rank[layout.block_of_unit[units]]
-    by_cell = np.argsort(block.astype(np.int64) * len(layout.usual) + arm, kind="stable")
+    by_cell = np.argsort(block.astype(np.int64) * layout.make_ups.shape[1] + arm, kind="stable")
     units, mass = (
         units[by_cell],
         np.where(counts, 1 if inputs.weights is None else inputs.weights, 0),
@@ -130,7 +142,7 @@ def arrange(
         return totals[units] / np.where(weights > 0, weights, 1)
 
     has_leftovers = bool(layout.leftover[order[-1]])
-    is_regular = not has_leftovers and not layout.unusual[kept].any()
+    is_regular = not has_leftovers and bool((layout.kind[kept] == usual).all())
     if options.variance == "fixed_effects" and not is_regular:
         raise ValueError(
             "Block fixed effects would not weight blocks of different make-up by their size. "
@@ -143,7 +155,7 @@ def arrange(
         None if inputs.received is None else means(inputs.received),
         arm[by_cell].astype(np.int32),
         block[by_cell],
-        counts=layout.usual,
+        counts=tuple(layout.make_ups[usual].tolist()),
         blocks=len(order),
         is_regular=is_regular and options.variance != "stratified",
         has_leftovers=has_leftovers,
@@ -151,17 +163,16 @@ def arrange(
 
 
 def _in_matched_order(
-    layout: Layout, inputs: Inputs, kept: Bool[np.ndarray, " blocks"]
+    layout: Layout,
+    inputs: Inputs,
+    kept: Bool[np.ndarray, " blocks"],
+    is_usual: Bool[np.ndarray, " blocks"],
 ) -> Int[np.ndarray, " kept"]:
-    """The blocks of the usual make-up, which alone have neighbours, then others, then leftovers."""
-    usual = np.flatnonzero(kept & ~layout.unusual & ~layout.leftover)
-    if inputs.neighbours is not None and len(usual):
+    """Leftovers come last. Only the blocks of the usual make-up have neighbours to match."""
+    order = np.flatnonzero(kept & ~layout.leftover)
+    if inputs.neighbours is not None and len(usual := order[is_usual[order]]):
         block = layout.blocks.codes
         totals = np.column_stack([np.bincount(block, x) for x in inputs.neighbours.values.T])
         centres = totals[usual] / np.bincount(block)[usual, None]
-        usual = usual[np.asarray(matching.blocks(centres, 1))[:, 0]]
-    others = [np.flatnonzero(kept & marked) for marked in (layout.unusual, layout.leftover)]
-    order = np.concatenate([usual, *others])
-    if inputs.neighbours is None:  # The core finds the usual blocks itself.
-        order = order[np.lexsort([order, layout.leftover[order]])]
-    return order
+        order[is_usual[order]] = usual[np.asarray(matching.blocks(centres, 1))[:, 0]]
+    return np.concatenate([order, np.flatnonzero(kept & layout.leftover)])
