@@ -37,6 +37,8 @@ def one_of(name: str, value: Any, choices: Collection[Any]) -> None:
 
 def floating(values: Any) -> Float[Array, "..."]:
     """`values` in their own floating type, or in the default one if they have none."""
+    if isinstance(values, np.ndarray) and values.dtype.kind in "biuf":  # Nothing to compile.
+        return jax.device_put(np.array(values, None if values.dtype.kind == "f" else float))
     values = jnp.asarray(values)
     return values if jnp.issubdtype(values.dtype, jnp.floating) else values.astype(float)
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Int, PRNGKeyArray
 from jaxtuples._kernels.fusion import unfused
 from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.sorting import argsort
-from jaxtuples._kernels.threefry import fast
+from jaxtuples._kernels.threefry import fast, split
 
 _LONGEST_LISTED = 4  # One word picks among 4! orders with a relative bias under 1e-8.
 _LONGEST_COUNTED = 32
@@ -44,7 +44,7 @@ def permutations(key: PRNGKeyArray, count: int, length: int) -> Int[Array, "coun
         earlier = np.tri(length, k=-1, dtype=bool).T[:, :, None]
         precedes = jnp.where(earlier, draws[:, None] <= draws, draws[:, None] < draws)
         return precedes.sum(0, dtype=jnp.int32).T
-    return jax.vmap(lambda key: permutation(key, length))(jax.random.split(key, count))
+    return jax.vmap(lambda key: permutation(key, length))(split(key, count))
 
 
 def shuffle_rows(key: PRNGKeyArray, rows: Int[Array, "count length"]) -> Int[Array, "count length"]:

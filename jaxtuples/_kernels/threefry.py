@@ -45,13 +45,19 @@ def split(key: PRNGKeyArray, count: int = 2) -> PRNGKeyArray:
     return _derive(key, _counters((count,))) if _is_default(key) else jax.random.split(key, count)
 
 
+@jax.jit
 def _derive(key: PRNGKeyArray, counters: UInt32[Array, "..."]) -> PRNGKeyArray:
-    def words(data: Array, counters: Array) -> Array:
-        high, low = _hash(data, counters[..., None])
-        return jnp.where(np.array([True, False]), high, low)
-
-    data = unfused(words, jax.random.key_data(key), counters)
+    data = _derived_words(jax.random.key_data(key), counters)
     return jax.random.wrap_key_data(data, impl="threefry2x32")
+
+
+def _derived_words(
+    key: UInt32[Array, "2"], counters: UInt32[Array, "..."]
+) -> UInt32[Array, "... 2"]:
+    def both(key: Array, counters: Array) -> Array:
+        return jnp.where(np.array([True, False]), *_hash(key, counters[..., None]))
+
+    return unfused(both, key, counters)
 
 
 def _is_default(key: PRNGKeyArray) -> bool:
@@ -91,7 +97,7 @@ def _random_bits(key: UInt32[Array, "2"], width: int, shape: tuple[int, ...]) ->
 _UNROLLED = define_prng_impl(
     key_shape=threefry_prng_impl.key_shape,
     seed=threefry_prng_impl.seed,
-    split=threefry_prng_impl.split,
+    split=lambda key, shape: _derived_words(key, _counters(shape)),
     fold_in=threefry_prng_impl.fold_in,
     random_bits=_random_bits,
     name="unrolled_threefry2x32",

@@ -87,7 +87,11 @@ class _Matrix(Contrast):
 
 def matrix(weights: ContrastLike, *, names: Sequence[str] | None = None) -> Contrast:
     """Any contrasts, one in each row of `weights`; a vector is a single contrast."""
-    weights = jnp.atleast_2d(weights.matrix if isinstance(weights, Contrast) else floating(weights))
+    weights = weights.matrix if isinstance(weights, Contrast) else weights
+    if isinstance(weights, np.ndarray):
+        weights = np.atleast_2d(weights)
+    weights = floating(weights)
+    weights = weights if weights.ndim > 1 else weights.reshape(1, -1)
     if weights.ndim != 2 or 0 in weights.shape:
         raise ValueError(f"A contrast must have shape (contrasts, arms), not {weights.shape}.")
     finite("Contrast weights", weights)

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
@@ -12,6 +11,7 @@ from jaxtuples._checks import covariate_matrix, one_of
 from jaxtuples._kernels.indexing import place, take
 from jaxtuples._kernels.shuffling import permutation, permutations
 from jaxtuples._kernels.sorting import argsort
+from jaxtuples._kernels.threefry import split
 from jaxtuples._status import Status, flag
 from jaxtuples.designs._allocation import Allocation
 from jaxtuples.designs._assignment import Assignment
@@ -41,7 +41,7 @@ class MixedBlocks(AllocatedDesign):
         turns, left = divmod(len(x), self.allocation.size)
         if not turns:
             raise ValueError(f"These make-ups need {self.allocation.size} units, not {len(x)}.")
-        choice_key, left_key, *keys = jax.random.split(key, 2 + len(self.make_ups))
+        choice_key, left_key, *keys = split(key, 2 + len(self.make_ups))
         kept, spare = jnp.split(permutation(choice_key, len(x)), [len(x) - left])
         order = jnp.concatenate([take(kept, argsort(take(x[:, self.column], kept))), spare])
         arms = [

@@ -26,6 +26,7 @@ from jaxtuples._kernels.batching import sequential_on_cpu
 from jaxtuples._kernels.indexing import place, take
 from jaxtuples._kernels.linear import matmul, standardize, whiten
 from jaxtuples._kernels.shuffling import permutations
+from jaxtuples._kernels.threefry import fold_in
 from jaxtuples._status import Status, first_failure, flag
 from jaxtuples.contrasts import against_control, effect, stack
 from jaxtuples.contrasts._contrast import Contrast, ContrastLike, as_contrast
@@ -207,7 +208,7 @@ def _search(
 
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         done = state[0]
-        orders = permutations(jax.random.fold_in(key, done), draws + 1, units)
+        orders = permutations(fold_in(key, done.astype(jnp.uint32)), draws + 1, units)
         rows, candidates = orders[0], allocation.arm_of(orders[1:])
         signals, shuffled = weights[:, candidates], take(scores, rows)
         if rotate:

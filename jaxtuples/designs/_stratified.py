@@ -13,6 +13,7 @@ from jaxtuples._checks import covariate_matrix, is_traced, one_of, one_per_unit,
 from jaxtuples._kernels.indexing import place, take
 from jaxtuples._kernels.shuffling import permutation, permutations
 from jaxtuples._kernels.sorting import argsort
+from jaxtuples._kernels.threefry import fast, split
 from jaxtuples._status import Status, first_failure, flag
 from jaxtuples.designs._allocation import Allocation, Arms
 from jaxtuples.designs._assignment import Assignment
@@ -54,7 +55,7 @@ class Stratified(AllocatedDesign):
 
     def __call__(self, key: PRNGKeyArray, covariates: Float[ArrayLike, "units ..."]) -> Assignment:
         x = covariate_matrix(covariates)
-        column_key, order_key, slot_key = jax.random.split(key, 3)
+        column_key, order_key, slot_key = split(key, 3)
         stratum = self._strata(column_key, x)
         order = permutation(order_key, len(x))
         order = take(order, argsort(take(stratum, order)))
@@ -88,7 +89,9 @@ class Stratified(AllocatedDesign):
         if self.strata is not None:
             return self.given_strata(x)
         first, *others = self.columns(x.shape[1])
-        values = x[:, jax.random.randint(key, (), 0, x.shape[1], jnp.int32) if others else first]
+        values = x[
+            :, jax.random.randint(fast(key), (), 0, x.shape[1], jnp.int32) if others else first
+        ]
         cuts = take(values, argsort(values)[np.arange(1, self.count) * len(x) // self.count])
         method = "compare_all" if self.count <= 32 else "scan"
         return jnp.searchsorted(cuts, values, side="right", method=method).astype(jnp.int32)

@@ -17,6 +17,7 @@ from jaxtuples._checks import (
     scalar,
     whole_number,
 )
+from jaxtuples._compiling import ONCE, jit_with
 from jaxtuples._kernels.linear import least_squares, matmul, standardize
 from jaxtuples.dgps._process import Process
 from jaxtuples.dgps._sources import Resampled, Sample
@@ -100,7 +101,7 @@ class Calibrated(Process):
         return 1 if self.factors == 1 else 2 * (arm >> (self.factors - 2) & 1) - 1
 
 
-@eqx.filter_jit
+@jit_with(ONCE)
 def _fit(
     x: Float[Array, "rows covariates"], y: Float[Array, " rows"], observed: int
 ) -> tuple[Array, Array, Array, Array]:

@@ -12,7 +12,7 @@ from jaxtuples._checks import covariate_matrix, whole_number
 from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.normal import normal
 from jaxtuples._kernels.quadrature import normal_points, normal_quadrature
-from jaxtuples._kernels.threefry import fast
+from jaxtuples._kernels.threefry import fast, split
 
 _LINE_NODES = 2**11
 _SPACE_NODES = 2**16
@@ -77,7 +77,7 @@ class Resampled(Source):
             raise ValueError(f"latent must have {len(self.table)} rows, like the table.")
 
     def __call__(self, key: PRNGKeyArray, units: int) -> Sample:
-        row_key, noise_key = jax.random.split(key)
+        row_key, noise_key = split(key)
         rows = jax.random.randint(fast(row_key), (units,), 0, len(self.table), jnp.int32)
         return Sample(
             take(self.table, rows),

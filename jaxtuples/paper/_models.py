@@ -6,6 +6,7 @@ import jax
 
 import jaxtuples as jt
 from jaxtuples.paper._table import Settings, Table, cells_of, run_notes
+from jaxtuples.simulation import Job, Options, grid
 
 MODELS = range(1, 7)
 SIZES = (40, 80, 160, 480, 1000)
@@ -101,7 +102,7 @@ def coverage_table(
 ) -> Table:
     """The layout of Tables 8 and 9. `heading` is the name, the title and the first key."""
     population_key, key = jax.random.split(settings.key)
-    results = {}
+    jobs = []
     for units in sizes:
         dgps = {}
         for name, process in processes.items():
@@ -109,8 +110,9 @@ def coverage_table(
             dgps[name, "finite", units] = jt.dgps.FinitePopulation(
                 process, population_key, units=units
             )
-        run = settings.run(units, 2000)
-        results |= jt.simulate(key, dgps, design, contrast, estimator=VARIANCES, **run).diagnose()
+        scenarios = grid(dgps, design, contrast, VARIANCES)
+        jobs.append(Job(key, scenarios, Options(**settings.run(units, 2000))))
+    results = {name: result for job in jobs for name, result in job.run().diagnose().items()}
     cells = {
         (name, variance, population, units, quantity): cells_of(getattr(result, quantity))[0]
         for ((name, population, units), variance), result in results.items()

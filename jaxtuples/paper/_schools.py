@@ -7,12 +7,16 @@ import itertools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 import jaxtuples as jt
 from jaxtuples.paper._data import SCHOOL_COVARIATES, STAND_IN, schools
 from jaxtuples.paper._table import Settings, Table, cells_of, run_notes
-from jaxtuples.simulation import Scenario, simulate_scenarios
+from jaxtuples.simulation import Job, Options, Scenario
 
 UNITS = 1280
 FACTORS = range(1, 7)
@@ -91,19 +95,51 @@ class FirstFactor(jt.estimators.Estimator):
         return jt.estimators.Robust()(experiment.outcomes, level, [-1, 1])
 
 
+class RandomQuartiles(jt.designs.Design):
+    """`Stratified(quantiles=4, column="random")` among the first `observed` columns."""
+
+    arms: int
+    observed: Int[Array, ""]
+
+    def __call__(self, key: PRNGKeyArray, covariates: Any) -> jt.designs.Assignment:
+        column = _random_column(key, covariates, self.observed)
+        return jt.designs.Stratified(self.arms, quantiles=4)(key, column)
+
+
+@jax.jit
+def _random_column(key: PRNGKeyArray, x: Float[Array, "units p"], observed: Array) -> Array:
+    return x[:, jax.random.randint(jax.random.split(key, 3)[0], (), 0, observed, jnp.int32)]
+
+
+def _widened(dgp: jt.dgps.Calibrated, columns: int) -> jt.dgps.Calibrated:
+    """The same process with columns of zeros, which no design heeds."""
+
+    def padded(values: Array) -> Array:
+        widths = [(0, 0)] * (values.ndim - 1) + [(0, columns - values.shape[-1])]
+        return jax.device_put(np.pad(values, widths))
+
+    return eqx.tree_at(lambda own: (own.source.table, own.slopes), dgp, replace_fn=padded)
+
+
 def simulate_cells(
     settings: Settings, cells: Iterable[Cell], replications: int
 ) -> dict[Cell, jt.simulation.Study]:
-    """The main effect of factor 1. Cells with the same covariates share draws and matching."""
-    x, y = schools(settings.data)
+    """The main effect of factor 1. Cells with the same covariates share draws and matching.
+
+    Two covariates or more are widened to the most, and given the same cells, to share a program.
+    """
+    (x, y), cells = schools(settings.data), set(cells)
+    several = {cell.covariates for cell in cells} - {1}
+    cells |= {c._replace(covariates=p) for c in cells for p in several if c.covariates in several}
     main = functools.cache(lambda factors: jt.contrasts.effect(factors, 1))
     designs, pooled = functools.cache(_designs), FirstFactor()
 
     @functools.cache
     def process(covariates: int, factors: int, tau: float) -> jt.dgps.Process:
-        return jt.dgps.Calibrated(
+        dgp = jt.dgps.Calibrated(
             x, y, observed=covariates, factors=factors, tau=tau, noise_variance=0.1
         )
+        return dgp if covariates == 1 else _widened(dgp, max(several))
 
     runs = collections.defaultdict(dict)
     for cell in sorted(cells):
@@ -113,9 +149,11 @@ def simulate_cells(
             main(cell.factors),
             cell.variance or (pooled if cell.design == "MP-B" else None),
         )
-    studies, options = {}, settings.run(UNITS, replications)
-    for scenarios in runs.values():
-        studies |= simulate_scenarios(settings.key, scenarios, **options)
+    options = Options(**settings.run(UNITS, replications))
+    jobs = [Job(settings.key, scenarios, options) for scenarios in list(runs.values())[:2]]
+    studies = {cell: study for job in jobs for cell, study in job.run().items()}
+    for scenarios in list(runs.values())[2:]:  # These find their program compiled.
+        studies |= Job(settings.key, scenarios, options).run()
     return studies
 
 
@@ -143,20 +181,21 @@ def simulated_tables(settings: Settings, names: Sequence[str]) -> list[Table]:
 
 
 def _designs(covariates: int, factors: int) -> dict[str, jt.designs.Design]:
-    arms, method = 2**factors, "sort" if covariates == 1 else "pairing"
+    arms, method = 2**factors, "sort" if covariates == 1 else "quick"
     return {
         "MT": jt.designs.MatchedTuples(arms, method=method),
         "MT2": jt.designs.MatchedTuples(arms, replicates=2, method=method),
         "MP-B": jt.designs.FactorPairs(factors, method=method),
         "C": jt.designs.Complete(arms),
-        "Large-4": jt.designs.Stratified(arms, quantiles=4, column="random"),
+        "Large-4": RandomQuartiles(arms, jax.device_put(np.int32(covariates))),
         "RE": jt.designs.Rerandomized(arms, metric="standardized"),
     }
 
 
 def _first(study: jt.simulation.Study, count: int) -> jt.simulation.Study:
     fields = ("estimate", "std_error", "status")
-    return dataclasses.replace(study, **{field: getattr(study, field)[:count] for field in fields})
+    first = {field: np.asarray(getattr(study, field))[:count] for field in fields}
+    return dataclasses.replace(study, **first)
 
 
 def table10(settings: Settings) -> Table:

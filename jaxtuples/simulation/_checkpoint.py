@@ -47,7 +47,10 @@ class Progress(NamedTuple):
 
 
 class Checkpoint:
-    """The file of one run. With several hosts all read it, and the first writes it."""
+    """The file of one run. With several hosts all read it, and the first writes it.
+
+    `auto` is the method that stands for `"auto"` as it chose when the run began.
+    """
 
     def __init__(self, path: PathLike, settings: Mapping[str, Any]):
         self._path, self._settings = (
@@ -56,6 +59,7 @@ class Checkpoint:
         )
         self._began = self._saved = time.monotonic()
         self._cost, self._probe, self.progress = 0.0, None, Progress()
+        self.auto = "auto"
         if not self._path.parent.is_dir():
             raise ValueError(f"Cannot write {path}: name a file in a folder that exists.")
         if self._path.exists():
@@ -92,13 +96,14 @@ class Checkpoint:
         for index, fit in enumerate(rows := progress.rows()):
             arrays |= fields_to_arrays(f"rows.{index}", fit, _FIELDS)
         counts = {"probe": len(self._probe or ()), "sums": len(progress.sums), "rows": len(rows)}
-        header = {"settings": self._settings, "done": progress.done, **counts}
+        header = {"settings": self._settings, "done": progress.done, "auto": self.auto, **counts}
         write_archive(self._path, "checkpoint", header, arrays, overwrite=True)
         self.progress, self._saved = progress, time.monotonic()
         self._cost = self._saved - start
 
     def _read(self) -> None:
         header, arrays = read_archive(self._path, "checkpoint")
+        self.auto = header.get("auto", "auto_1")
         header["settings"].setdefault("assignments", "1")
         for name, now in self._settings.items():
             # A setting that only one release knows of is left to the rerun.

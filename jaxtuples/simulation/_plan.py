@@ -90,6 +90,16 @@ class Plan(eqx.Module):
         """Each scenario's contrasts."""
         return [self.contrasts[self.groups[group].contrast].names for group, _ in self.places]
 
+    def with_auto(self, method: str) -> "Plan":
+        """This plan, with `method` for every matcher that is left to choose."""
+
+        def pin(part: Any) -> Any:
+            if not isinstance(part, Matcher) or part.method != "auto":
+                return part
+            return Matcher(method, part.metric, part.embedding, part.strata, 1)
+
+        return jax.tree.map(pin, self, is_leaf=lambda part: isinstance(part, Matcher))
+
     def by_scenario(self, results: list[Any], axis: int = 1) -> list[Any]:
         """Each scenario's part of its group's results, whose processes lie along `axis`."""
         return [

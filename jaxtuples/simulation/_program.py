@@ -15,6 +15,7 @@ from jaxtuples._compiling import HOT, ONE_CORE, supported
 from jaxtuples.estimators import Estimate
 from jaxtuples.simulation._chunks import run_steps
 from jaxtuples.simulation._plan import Plan
+from jaxtuples.simulation._threads import in_background
 
 AXIS = "replications"
 _MOST_STEPS, _MOST_RESULTS = 16, 2**20
@@ -51,18 +52,31 @@ class Program:
         everywhere = NamedSharding(mesh, PartitionSpec())
         self._arguments = jax.device_put((arrays, jax.random.key_data(key)), everywhere)
         launch = _jitted(mesh.local_devices[0].platform)
-        lowered = launch.lower(*self._arguments, np.uint32(0), np.int32(0), static)
-        self._compiled = lowered.compile()
-        signature = hash((static, *jax.tree.leaves(self._compiled.in_avals)))
-        if signature not in _INSPECTED:  # Asking takes as long as a small study.
-            memory = getattr(self._compiled.memory_analysis(), "temp_size_in_bytes", 0)
-            _INSPECTED[signature] = memory, not _BATCHED_LAPACK.search(lowered.as_text())
-        # A batched LAPACK call blocks a thread of XLA's pool while it waits for that same pool.
-        self.memory, self.can_overlap = _INSPECTED[signature]
+        self._lowered = launch.lower(*self._arguments, np.uint32(0), np.int32(0), static)
+        self._signature = hash((static, *jax.tree.leaves(self._lowered.in_avals)))
+        # XLA works in the background, so that the next program can be traced meanwhile.
+        self._compiling = in_background(self._lowered.compile)
+
+    @property
+    def memory(self) -> int:
+        """The working memory of one launch."""
+        return self._inspect()[0]
+
+    @property
+    def can_overlap(self) -> bool:
+        """A batched LAPACK call blocks a thread of XLA's pool while it waits for that same pool."""
+        return self._inspect()[1]
+
+    def _inspect(self) -> tuple[int, bool]:
+        if self._signature not in _INSPECTED:  # Asking takes as long as a small study.
+            is_batched = _BATCHED_LAPACK.search(self._lowered.as_text())
+            memory = getattr(self._compiling.result().memory_analysis(), "temp_size_in_bytes", 0)
+            _INSPECTED[self._signature] = memory, not is_batched
+        return _INSPECTED[self._signature]
 
     def __call__(self, start: int, steps: int) -> list[Estimate]:
         """The replications of `steps` chunks a device from sample `start` on, in NumPy."""
-        results = self._compiled(*self._arguments, np.uint32(start), np.int32(steps))
+        results = self._compiling.result()(*self._arguments, np.uint32(start), np.int32(steps))
         return jax.tree.map(
             lambda leaf: np.asarray(leaf)[:, :steps].reshape(-1, *leaf.shape[3:]), results
         )

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxtuples._checks import covariate_matrix
 from jaxtuples._kernels.fusion import unfused
+from jaxtuples._kernels.sharing import without_repeats
 from jaxtuples._kernels.threefry import split
 from jaxtuples.designs import Assignment, MatchedDesign
 from jaxtuples.dgps import Population, Process, Sample
@@ -38,10 +39,11 @@ def replicate(plan: Plan, key: PRNGKeyArray) -> list[Estimate]:
     def run(design_key: PRNGKeyArray) -> list[Estimate]:
         return list(map(_Chain(plan, draw_key, design_key).estimate, plan.groups))
 
+    once = functools.partial(without_repeats, run) if len(plan.groups) > 1 else run
     if plan.assignments == 1:
-        return jax.tree.map(lambda leaf: leaf[None], run(design_key))
+        return jax.tree.map(lambda leaf: leaf[None], once(design_key))
     # The draw and the matching do not depend on this key, so vmap does them once.
-    return jax.vmap(run)(split(design_key, plan.assignments))
+    return jax.vmap(once)(split(design_key, plan.assignments))
 
 
 class _Chain:

@@ -1,7 +1,7 @@
 """Launching a program over cores, devices and hosts, until every replication has run."""
 
 import collections
-import os
+import functools
 import time
 from collections.abc import Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -16,6 +16,7 @@ from jaxtuples.estimators import Estimate
 from jaxtuples.simulation._chunks import chunk_of
 from jaxtuples.simulation._plan import Plan
 from jaxtuples.simulation._program import AXIS, Program
+from jaxtuples.simulation._threads import cores, submit
 
 _CPU_MEMORY = 2**29
 _SECONDS_A_LAUNCH = 0.25
@@ -37,28 +38,37 @@ class Runner:
         self.replications, self._assignments = replications, plan.assignments
         self._mesh = mesh = Mesh(np.array(devices or jax.devices()), (AXIS,))
         device = mesh.local_devices[0]
-        memory = memory or _default_memory(device)
-        program = Program(plan, key, mesh, chunk_of(plan, replications, device.platform, chunk))
-        while not chunk and program.memory > memory and program.chunk > 1:
-            smaller = min(program.chunk // 2, program.chunk * memory // program.memory)
-            program = Program(plan, key, mesh, max(smaller, 1))
-        self.program = program
-        # XLA spreads little of one chunk over a CPU's cores, so each core gets its own launch.
-        is_one_cpu = device.platform == "cpu" and mesh.size == 1
-        self._workers = cores() if is_one_cpu and program.can_overlap else 1
+        self._compile = functools.partial(Program, plan, key, mesh)
+        self._first = self._compile(chunk_of(plan, replications, device.platform, chunk))
+        self._memory = None if chunk else memory or _default_memory(device)
+
+    @functools.cached_property
+    def program(self) -> Program:
+        """Compiled, and again for smaller chunks until it fits."""
+        program = self._first
+        while self._memory and program.memory > self._memory and program.chunk > 1:
+            smaller = min(program.chunk // 2, program.chunk * self._memory // program.memory)
+            program = self._compile(max(smaller, 1))
+        return program
+
+    @property
+    def _workers(self) -> int:
+        """XLA spreads little of one chunk over a CPU's cores, so each core gets its own launch."""
+        is_one_cpu = self._mesh.size == 1 and self._mesh.local_devices[0].platform == "cpu"
+        return cores() if is_one_cpu and self.program.can_overlap else 1
 
     def results(self, done: int = 0) -> Generator[list[Estimate]]:
         """The replications after the first `done`, in order and a launch at a time."""
         start, samples = done // self._assignments, self.replications // self._assignments
         stride, steps = self.program.chunk * self._mesh.size, 1
-        is_wide = jax.config.read("jax_enable_x64")
-        pool, pending = ThreadPoolExecutor(self._workers), collections.deque()
+        workers = self._workers
+        pool, pending = ThreadPoolExecutor(workers), collections.deque()
         try:
             while pending or start < samples:
                 # One launch waits in line, so that no core idles while this thread is busy.
-                while len(pending) < self._workers + (self._workers > 1) and start < samples:
-                    steps = min(steps, -((start - samples) // (stride * self._workers)))
-                    pending.append(pool.submit(self._launch, start, steps, is_wide))
+                while len(pending) < workers + (workers > 1) and start < samples:
+                    steps = min(steps, -((start - samples) // (stride * workers)))
+                    pending.append(submit(pool, functools.partial(self._launch, start, steps)))
                     start += stride * steps
                 results, seconds_a_step = pending.popleft().result()
                 steps = int(np.clip(_SECONDS_A_LAUNCH / seconds_a_step, 1, self.program.most_steps))
@@ -66,24 +76,16 @@ class Runner:
         finally:
             pool.shutdown(cancel_futures=True)
 
-    def _launch(self, start: int, steps: int, is_wide: bool) -> tuple[list[Estimate], float]:
-        with jax.enable_x64(is_wide):  # The setting belongs to a thread.
-            began = time.perf_counter()
-            results = self.program(start, steps)
-            seconds = time.perf_counter() - began
-            if self._mesh.is_multi_process:  # Hosts must agree on the next launch.
-                from jax.experimental import multihost_utils
+    def _launch(self, start: int, steps: int) -> tuple[list[Estimate], float]:
+        began = time.perf_counter()
+        results = self.program(start, steps)
+        seconds = time.perf_counter() - began
+        if self._mesh.is_multi_process:  # Hosts must agree on the next launch.
+            from jax.experimental import multihost_utils
 
-                seconds = float(multihost_utils.process_allgather(np.float32(seconds)).max())
+            seconds = float(multihost_utils.process_allgather(np.float32(seconds)).max())
         wanted = self.replications - start * self._assignments
         return jax.tree.map(lambda leaf: leaf[:wanted].copy(), results), seconds / steps
-
-
-def cores() -> int:
-    """Those that this process may use."""
-    if hasattr(os, "sched_getaffinity"):  # Respects a scheduler's allocation, where there is one.
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def _default_memory(device: Any) -> int:
