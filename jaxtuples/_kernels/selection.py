@@ -15,39 +15,41 @@ _NUDGE = 1e-35  # Zero with an index on it is a denormal, which a CPU flushes.
 def rough_argmax(values: Float[Array, "rows columns"]) -> Int[Array, " rows"]:
     """The index of a largest entry in each row."""
     length = values.shape[1]
-    return _unpack(_pack(values, jnp.arange(length, dtype=jnp.int32), length).max(1), length)
+    return unpack(pack(values, jnp.arange(length, dtype=jnp.int32), length).max(1), length)
 
 
 def rough_smallest(values: Float[Array, "rows columns"], count: int) -> Int[Array, "count rows"]:
     """The indices of the `count` smallest entries in each row. Rows break ties differently."""
     rows, length = values.shape
     salt = jnp.arange(rows, dtype=jnp.int32)
-    packed = _pack(values, jnp.arange(length, dtype=jnp.int32) ^ salt[:, None], length)
+    packed = pack(values, jnp.arange(length, dtype=jnp.int32) ^ salt[:, None], length)
 
     def next_smallest(last: Array, _: None) -> tuple[Array, Array]:
         smallest = jnp.where(packed > last[:, None], packed, jnp.inf).min(1)
         return smallest, smallest
 
     _, smallest = lax.scan(next_smallest, jnp.full(rows, -jnp.inf, jnp.float32), length=count)
-    return _unpack(smallest, length) ^ salt
+    return unpack(smallest, length) ^ salt
 
 
 def winners(
     gains: Float[Array, " moves"], claims: Int[Array, "claims moves"], resources: int
 ) -> Bool[Array, " moves"]:
     """The moves that gain, and gain more than every other move with a claim in common."""
-    bids = _pack(gains, jnp.arange(len(gains), dtype=jnp.int32), len(gains))
+    bids = pack(gains, jnp.arange(len(gains), dtype=jnp.int32), len(gains))
     bids = jnp.where(gains > 0, bids, 0)
     highest = jnp.zeros(resources, bids.dtype).at[claims].max(bids)
     return (gains > 0) & (highest[claims] == bids).all(0)
 
 
-def _pack(values: Float[Array, "..."], index: Int[Array, "..."], length: int) -> Array:
+def pack(values: Float[Array, "..."], index: Int[Array, "..."], length: int) -> Array:
+    """Values as float32, with an index below `length` in their last bits."""
     values = values.astype(jnp.float32) + _NUDGE
     return (values.view(jnp.int32) & ~_mask(length) | index).view(jnp.float32)
 
 
-def _unpack(packed: Float32[Array, "..."], length: int) -> Int[Array, "..."]:
+def unpack(packed: Float32[Array, "..."], length: int) -> Int[Array, "..."]:
+    """The index that `pack` wrote."""
     return packed.view(jnp.int32) & _mask(length)
 
 

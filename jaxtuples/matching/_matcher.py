@@ -1,7 +1,7 @@
 """Choosing a method, and sharing its work among block sizes."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, Literal, get_args
 
 import equinox as eqx
@@ -19,22 +19,27 @@ from jaxtuples._checks import (
     one_per_unit,
     whole_number,
 )
+from jaxtuples._compiling import HOT, jit_with
 from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.sorting import argsort
 from jaxtuples._status import Status, first_failure, flag
 from jaxtuples.matching._exact import optimal_pairs
 from jaxtuples.matching._geometry import METRICS, coordinates, embed
 from jaxtuples.matching._pairing import search_pairs
+from jaxtuples.matching._quick_tree import QuickTree
 from jaxtuples.matching._split import split_blocks
 from jaxtuples.matching._tree import Tree
 
-Method = Literal["auto", "sort", "pairing", "refined", "split", "exact"]
+Method = Literal["auto", "sort", "quick", "polished", "pairing", "refined", "split", "exact"]
 Metric = Literal["mahalanobis", "euclidean"]
 
 METHODS = get_args(Method)
-_MOST_UNITS = {"pairing": 16_384, "refined": 16_384, "exact": 2_000}
-_MOST_UNITS_TO_PAIR = 4096
+_MOST_UNITS = {"polished": 16_384, "pairing": 16_384, "refined": 16_384, "exact": 2_000}
+_MOST_UNITS_TO_REFINE = 4096
 _SMALLEST_TO_REFINE = 8
+# What each meaning of "auto" takes: as a rule, for large blocks, and for large samples. Old
+# checkpoints resume under "auto_1".
+_AUTOMATIC = {"auto": ("quick", "polished", "quick"), "auto_1": ("pairing", "refined", "split")}
 
 
 def blocks(
@@ -47,8 +52,8 @@ def blocks(
 ) -> Int[Array, "blocks size"]:
     """Unit indices in blocks of `size`; blocks 0 and 1 are close, then 2 and 3, and so on.
 
-    No block mixes `strata`. `"auto"` sorts one covariate, splits more than 4,096 units, refines
-    blocks of 8 or more, and otherwise pairs.
+    No block mixes `strata`. `"auto"` sorts one covariate. With more it takes `"quick"`, or
+    `"polished"` for blocks of 8 or more in up to 4,096 units.
     """
     size = whole_number("size", size)
     return _blocks(Matcher(method, metric, None, strata, size), covariate_matrix(x), size)
@@ -56,18 +61,19 @@ def blocks(
 
 def resolve(method: str, units: int, covariates: int, size: int) -> str:
     """The method that will run, if it can."""
-    if method == "auto" and covariates == 1:
-        return "sort"
-    if method == "auto" and units > _MOST_UNITS_TO_PAIR:
-        return "split"
-    if method == "auto":
-        return "refined" if size >= _SMALLEST_TO_REFINE else "pairing"
+    if method in _AUTOMATIC:
+        usual, for_large_blocks, for_large_samples = _AUTOMATIC[method]
+        if covariates == 1:
+            return "sort"
+        if units > _MOST_UNITS_TO_REFINE:
+            return for_large_samples
+        return for_large_blocks if size >= _SMALLEST_TO_REFINE else usual
     if method == "sort" and covariates != 1:
         raise ValueError(f"Sorting needs one covariate, not {covariates}. Use method 'auto'.")
     if units > _MOST_UNITS.get(method, units):
         raise ValueError(
             f"Method {method!r} takes at most {_MOST_UNITS[method]:,} units, not {units:,}. "
-            "Use method 'auto' or 'split'."
+            "Use method 'auto', 'quick' or 'split'."
         )
     return method
 
@@ -83,7 +89,8 @@ class Matcher(eqx.Module):
     def __init__(self, method: str, metric: str | None, embedding: Any, strata: Any, size: int):
         if metric is None:  # Mahalanobis distance would undo a linear embedding.
             metric = "mahalanobis" if embedding is None else "euclidean"
-        one_of("method", method, METHODS)
+        if method not in tuple(_AUTOMATIC):
+            one_of("method", method, METHODS)
         one_of("metric", metric, METRICS)
         self.method, self.metric = method, metric
         self.embedding = (
@@ -93,10 +100,15 @@ class Matcher(eqx.Module):
 
 
 class Matching:
-    """One sample's blocks, of whichever sizes are asked for."""
+    """One sample's blocks, of whichever sizes are asked for.
 
-    def __init__(self, matcher: Matcher, x: Float[Array, "units covariates"]):
-        self._matcher = matcher
+    Naming those `sizes` in advance saves the work that only others need, and changes no block.
+    """
+
+    def __init__(
+        self, matcher: Matcher, x: Float[Array, "units covariates"], sizes: Collection[int] = ()
+    ):
+        self._matcher, self._sizes = matcher, sizes
         self._x = lax.stop_gradient(embed(x, matcher.embedding))
         strata = matcher.strata(x) if callable(matcher.strata) else matcher.strata
         self._strata = None if strata is None else jnp.asarray(strata)
@@ -119,6 +131,8 @@ class Matching:
                 return self._sorted.reshape(-1, size)
             case "split":
                 return split_blocks(self._points, self._strata, size)
+            case "quick" | "polished":
+                return self._quick_tree.blocks(size, refine=method == "polished" and size > 1)
             case _:
                 return self._tree.blocks(size, refine=method == "refined" and size > 1)
 
@@ -136,10 +150,14 @@ class Matching:
         pair = optimal_pairs if self._matcher.method == "exact" else search_pairs
         return Tree(self._points, self._strata, pair)
 
+    @functools.cached_property
+    def _quick_tree(self) -> QuickTree:
+        return QuickTree(self._points, self._strata, self._sizes)
 
-@eqx.filter_jit
+
+@jit_with(HOT)
 def _blocks(matcher: Matcher, x: Float[Array, "units p"], size: int) -> Int[Array, "blocks size"]:
-    return Matching(matcher, x).blocks(size)
+    return Matching(matcher, x, [size]).blocks(size)
 
 
 def stratum_codes(strata: Any, size: int = 1) -> Int[Array, " units"]:

@@ -41,7 +41,7 @@ def search_pairs(costs: Float[Array, "n n"]) -> Int[Array, "pairs 2"]:
 
     def improve(mate: Array, number: Array) -> tuple[Array, None]:
         paid = _lookup(costs, index, mate)
-        luck = _scramble(index + number * items) ** 8
+        luck = scramble(index + number * items) ** 8
         _, waiting = lax.top_k((paid - least + paid / 8) * luck, chains)
         greed, homing = take(_TEMPERS, (number + index[:chains]) % len(_TEMPERS)).T[:, :, None]
         appeal = greed * paid - homing * _lookup(costs, waiting[:, None], mate)
@@ -95,7 +95,7 @@ def _lookup(table: Array, rows: Array, columns: Array) -> Array:
     return take(table.ravel(), rows * table.shape[1] + columns)
 
 
-def _scramble(counter: Int[Array, " n"]) -> Float[Array, " n"]:
+def scramble(counter: Int[Array, " n"]) -> Float[Array, " n"]:
     """Fixed numbers in (0, 1] that look random: matching takes no key."""
     word = counter.astype(jnp.uint32) * jnp.uint32(0x9E3779B1)
     word = (word ^ word >> 15) * jnp.uint32(0x85EBCA77)

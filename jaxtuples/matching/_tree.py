@@ -28,7 +28,7 @@ class Tree:
     def blocks(self, size: int, *, refine: bool = False) -> Int[Array, "blocks size"]:
         """Blocks in matched order, which comes from pairing them once more."""
         if refine:
-            swapped = _refine(self._points, self._strata, self._level(size))
+            swapped = refine_blocks(self._points, self._strata, self._level(size))
             return self._merge(swapped, 2).reshape(-1, size)
         if size.bit_count() == 1 and len(self._points) % (2 * size) == 0:
             return self._level(2 * size).reshape(-1, size)
@@ -46,11 +46,11 @@ class Tree:
             return groups
         strata = None if self._strata is None else take(self._strata, groups[:, 0])
         centres = take(self._points, groups).mean(1)
-        return take(groups, _order(centres, strata, count, self._pair))
+        return take(groups, dense_order(centres, strata, count, self._pair))
 
 
 @functools.partial(jax.jit, static_argnames=("count", "pair"))
-def _order(
+def dense_order(
     points: Float[Array, "n p"], strata: Int[Array, " n"] | None, count: int, pair: Pairer
 ) -> Int[Array, " n"]:
     def order(points: Array, strata: Array | None) -> Array:
@@ -65,7 +65,7 @@ def _order(
     return sequential_on_cpu(order, points, strata)
 
 
-_refine = jax.jit(functools.partial(sequential_on_cpu, swap_units))
+refine_blocks = jax.jit(functools.partial(sequential_on_cpu, swap_units))
 
 
 def _pair_odd(between: Float[Array, "n n"], pair: Pairer) -> Int[Array, " n"]:

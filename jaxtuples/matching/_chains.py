@@ -1,0 +1,84 @@
+"""Chains of exchanges, as in `_pairing`, that step only to listed neighbours.
+
+Every product that is added to is exact, so fused multiply-adds cannot change the pairs.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float32, Int
+
+from jaxtuples._kernels.indexing import take
+from jaxtuples._kernels.selection import pack, unpack
+from jaxtuples.matching._geometry import FORBIDDEN
+from jaxtuples.matching._items import cut
+from jaxtuples.matching._pairing import scramble
+
+Cost = Callable[[Int[Array, "..."], Int[Array, "..."]], Float32[Array, "..."]]
+
+CHAINS, _LINKS = 32, 10
+_TEMPERS = np.array(
+    [(1, 1 / 32), (1, 1 / 8), (1, 1 / 4), (1, 1 / 2), (1, 1), (2, 1 / 2), (2, 1)], np.float32
+)
+_ROUNDING = 2.0**-17
+_SLOTS = 2**12
+
+
+def exchange(
+    cost: Cost,
+    lists: Int[Array, "n neighbours"],
+    prices: Float32[Array, "n neighbours"],
+    mate: Int[Array, " n"],
+    paid: Float32[Array, " n"],
+    waiting: Int[Array, " chains"],
+    number: Int[Array, ""],
+) -> tuple[Int[Array, " n"], Float32[Array, " n"]]:
+    """Mates and what each pays, after one chain from each of `waiting`."""
+    chain, link = np.arange(CHAINS, dtype=np.int32), np.arange(_LINKS + 1, dtype=np.int32)[:, None]
+    greed, homing = take(_TEMPERS, (number + chain) % len(_TEMPERS)).T[:, :, None]
+    width = lists.shape[1]
+
+    def step(state: tuple[Array, Array, Array], at: Array) -> tuple[tuple, tuple]:
+        taken, running, visited = state
+        free = take(mate, taken)
+        visited = jnp.where(link == at, jnp.minimum(taken, free), visited)
+        options, price = take(lists, free), take(prices, free)
+        freed = take(mate, options)
+        saved, closing = take(paid, options), cost(waiting[:, None], freed)
+        seen = (jnp.minimum(options, freed) == visited[:, :, None]).any(0)
+        appeal = jnp.where(seen, -FORBIDDEN, greed * saved - price - homing * closing)
+        best = pack(appeal, np.arange(width, dtype=np.int32), width).max(1)
+        choice = chain * width + unpack(best, width)
+        taken, price, saved, closing = (
+            take(values.ravel(), choice) for values in (options, price, saved, closing)
+        )
+        running += jnp.where(best > -FORBIDDEN / 2, saved - saved * _ROUNDING - price, -FORBIDDEN)
+        return (taken, running, visited), (taken, price, closing, running - closing)
+
+    saved = take(paid, waiting)
+    start = waiting, saved - saved * _ROUNDING, jnp.full((_LINKS + 1, CHAINS), -1, jnp.int32)
+    taken, price, closing, gains = lax.scan(step, start, link[:-1, 0])[1]
+    best = pack(gains, link[:-1], _LINKS).max(0)
+    last = unpack(best, _LINKS) + 1
+    heads = jnp.vstack([waiting, taken])
+    tails = take(mate, heads)
+    used = (link <= last) & (best > 1e-30)
+    bids = jnp.where(used, pack(best, chain, CHAINS), 0)
+    slots = jnp.minimum(heads, tails) & _SLOTS - 1
+    highest = jnp.zeros(_SLOTS, jnp.float32).at[slots].max(bids)
+    used &= (~used | (take(highest, slots) == bids)).all(0)
+    ends = jnp.stack([tails, jnp.where(link == last, waiting, jnp.vstack([taken, waiting]))])
+    new = jnp.where(link == last, jnp.vstack([saved, closing]), jnp.vstack([price, saved]))
+    changed = jnp.where(used, ends, len(mate))
+    return mate.at[changed].set(ends[::-1], mode="drop"), paid.at[changed].set(new, mode="drop")
+
+
+def costly(
+    paid: Float32[Array, " n"], least: Float32[Array, " n"], number: Int[Array, ""]
+) -> Int[Array, " chains"]:
+    """Items to start from: by chance, but mostly those that pay well above the least they could."""
+    index = np.arange(len(paid), dtype=np.int32)
+    urge = (paid - least + paid / 8) * scramble(index + number * len(paid)) ** 8
+    return unpack(pack(urge, index, len(paid)).reshape(-1, CHAINS).max(0), len(paid))
