@@ -25,3 +25,12 @@ def package(session: nox.Session) -> None:
     session.install(LAZY, ".")
     with tempfile.TemporaryDirectory() as elsewhere, session.chdir(elsewhere):
         session.run("jaxtuples", "reproduce", "table3", "--replications", "64", silent=True)
+
+
+@nox.session(python=["3.13"], default=False)
+def newest(session: nox.Session) -> None:
+    """Run the tests on the newest JAX, which needs a later Python than the oldest that we allow."""
+    dependencies = nox.project.dependency_groups(PROJECT, "dev")
+    session.install(LAZY, "--upgrade", "-e", ".[all]", "jax", "jaxlib", *dependencies)
+    session.run("python", "-c", "import jax; print('JAX', jax.__version__)")
+    session.run("pytest", "-n", "auto", "--dist", "worksteal", *session.posargs)

@@ -8,6 +8,8 @@ from hypothesis import settings
 from jaxtuples.cli import main
 
 os.environ["JAX_COMPILATION_CACHE_DIR"] = ""  # Commands under test leave the user's cache alone.
+if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it does not know.
+    os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"  # It compiles much sooner.
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20)
 settings.load_profile("seeded")

@@ -13,7 +13,6 @@ from jaxtyping import Array, Float32, Int
 from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.selection import pack, unpack
 from jaxtuples.matching._geometry import FORBIDDEN
-from jaxtuples.matching._items import cut
 from jaxtuples.matching._pairing import scramble
 
 Cost = Callable[[Int[Array, "..."], Int[Array, "..."]], Float32[Array, "..."]]

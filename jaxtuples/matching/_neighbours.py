@@ -4,10 +4,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float32, Int
 
-from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.selection import pack, unpack
 from jaxtuples.matching._geometry import FORBIDDEN
-from jaxtuples.matching._items import BARRIER, Columns, Items, between, paste, runs
+from jaxtuples.matching._items import BARRIER, Items, between, paste, runs
 
 NEIGHBOURS = 8
 TILE = 64

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Float32, Int
 
 from jaxtuples._kernels.batching import sequential_on_cpu
-from jaxtuples._kernels.indexing import place, take
+from jaxtuples._kernels.indexing import take
 from jaxtuples.matching._chains import CHAINS, costly, exchange
 from jaxtuples.matching._geometry import FORBIDDEN
 from jaxtuples.matching._items import Columns, Items, between, cut, in_unit_ball, paste, runs

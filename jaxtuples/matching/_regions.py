@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float32, Int
+from jaxtyping import Array, Int
 
 from jaxtuples._kernels.indexing import take
 from jaxtuples.matching._items import Items

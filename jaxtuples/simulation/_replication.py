@@ -71,8 +71,13 @@ class _Chain:
         return self._plan.processes[source](self._draw_key, self._plan.units).sample
 
     def _match(self, source: int, design: int) -> Matching:
-        matcher = cast(MatchedDesign, self._plan.designs[design]).matcher
-        return Matching(matcher, covariate_matrix(self.draw(source).covariates))
+        alike = [
+            cast(MatchedDesign, self._plan.designs[group.design])
+            for group in self._plan.groups
+            if (group.source, self._plan.matchers[group.design]) == (source, design)
+        ]
+        x = covariate_matrix(self.draw(source).covariates)
+        return Matching(alike[0].matcher, x, {rule.size for rule in alike})
 
     def _assign(self, source: int, design: int) -> Assignment:
         rule, alike = self._plan.designs[design], self._plan.matchers[design]

@@ -5,20 +5,17 @@ smoothed bootstrap, their expected outcomes from a kernel regression, and the sh
 that those explain from the regression's leave-one-out errors.
 """
 
-import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
-from scipy import special
 
-from jaxtuples._kernels.distributions import critical_value
-from jaxtuples._kernels.linear import deviations, matmul, standardize
-from jaxtuples.matching._matcher import Matcher, Matching
-from jaxtuples.theory._power import rejection_rate
-from jaxtuples.theory._variance import within_blocks
+from jaxtuples._compiling import HOT, ONCE, jit_with
+from jaxtuples._kernels.linear import deviations, matmul, standardize, whiten
+from jaxtuples.matching import Matcher, Matching
 from jaxtuples.tuning._uncertainty import PilotFit, variance_factors
 from jaxtuples.tuning._weights import checked_pilot, fit_weights
 
@@ -43,21 +40,21 @@ class Forecast(NamedTuple):
 
     def power(
         self, effect: float, units: Float[ArrayLike, " n"], alpha: float
-    ) -> Float[Array, "designs n"]:
+    ) -> Float[np.ndarray, "designs n"]:
         """Matching is taken to get no better beyond the grid."""
         shift, caution = self._test(effect, units)
-        return rejection_rate(jnp.asarray(shift), critical_value(alpha, None) * caution)
+        # In NumPy, since the search for the required units asks many times.
+        return scipy.special.ndtr(
+            np.array([shift, -shift]) + scipy.special.ndtri(alpha / 2) * caution
+        ).sum(0)
 
     def required_units(self, effect: float, power: float, alpha: float) -> list[int]:
         """The fewest units, in whole blocks, with which each design has this power."""
         steps = self.arms * np.array([1, 1, 2, 1])
         low, high = np.ones_like(steps), np.full_like(steps, 2**40)
-        critical = -special.ndtri(alpha / 2)
         while (high - low > 1).any():
             middle = (low + high + 1) // 2
-            # In NumPy, since dispatching to JAX at every step is slow.
-            shift, caution = map(np.diag, self._test(effect, middle * steps * 1.0))
-            enough = special.ndtr(np.array([shift, -shift]) - critical * caution).sum(0) >= power
+            enough = np.diag(self.power(effect, middle * steps * 1.0, alpha)) >= power
             low, high = np.where(enough, low, middle), np.where(enough, middle, high)
         return (high * steps).tolist()
 
@@ -101,16 +98,11 @@ def forecast(
             "sample of them."
         )
     weights = fit_weights(x, y)
-    relative = weights * deviations(x)
-    # Sizes double, so that every size reuses the levels of matching that were compiled before.
     grid = 4 * arms * 2 ** np.arange(max((_DRAWN // (4 * arms)).bit_length(), 1))
-    drawn, signal, explained, pilot = _model(
-        key, standardize(x), standardize(y), relative, int(grid[-1])
-    )
-    method = "sort" if x.shape[1] == 1 else "pairing"
+    drawn, signal, explained, pilot = _model(key, x, y, weights, int(grid[-1]))
     plain, tuned = (
-        np.array([_unmatched(matcher, drawn, signal, units, arms) for units in grid.tolist()]).T
-        for matcher in (Matcher(method, None, choice, None, 1) for choice in (None, relative))
+        np.array([_unmatched(points, signal, np.int32(units), arms) for units in grid]).T
+        for points in drawn
     )
 
     def by_neighbours(within: np.ndarray, doubled: np.ndarray) -> np.ndarray:
@@ -120,42 +112,44 @@ def forecast(
     everything = np.ones(len(grid))
     true = np.array([everything, plain[0], plain[1], tuned[0]])
     believed = np.array([everything, by_neighbours(*plain), plain[1], by_neighbours(*tuned)])
-    share, total = float(explained), float(y.var(ddof=1))
+    share, total = float(explained), float(np.var(np.asarray(y), ddof=1))
     factors = variance_factors(PilotFit(*(np.asarray(a, float) for a in pilot)), share, believed)
     true, believed = (total * (1 - share + share * left) for left in (true, believed))
     return Forecast(arms, grid, true, believed, share, np.asarray(weights), factors)
 
 
+@jit_with(HOT)
 def _unmatched(
-    matcher: Matcher,
-    x: Float[Array, "drawn p"],
-    signal: Float[Array, " drawn"],
-    units: int,
-    arms: int,
-) -> Float[np.ndarray, "2"]:
-    """The signal's variance within blocks without and with a replicate, in samples of `units`."""
-    shares = []
-    for start in range(0, len(x), units)[:_MOST_SAMPLES]:
-        matching = Matching(matcher, jax.lax.dynamic_slice_in_dim(x, start, units))
-        shares.append([_within(signal, start + matching.blocks(size)) for size in (arms, 2 * arms)])
-    return np.mean(shares, 0)
+    points: Float[Array, "drawn p"], signal: Float[Array, " drawn"], units: Any, arms: int
+) -> Float[Array, "2"]:
+    """The signal's variance within blocks without and with a replicate, in samples of `units`.
+
+    Each sample is a stratum, so that one program serves every size.
+    """
+    sample, sizes = jnp.arange(len(points), dtype=jnp.int32) // units, (arms, 2 * arms)
+    method = "sort" if points.shape[1] == 1 else "quick"
+    matching = Matching(Matcher(method, "euclidean", None, sample, 1), points, sizes)
+
+    def within(blocks: Array) -> Array:
+        return signal[blocks].var(1, ddof=1).mean(where=sample[blocks[:, 0]] < _MOST_SAMPLES)
+
+    return jnp.stack([within(matching.blocks(size)) for size in sizes])
 
 
-@jax.jit
-def _within(signal: Float[Array, " drawn"], blocks: Array) -> Float[Array, ""]:
-    return within_blocks(signal[:, None], blocks).diagonal()[0]
-
-
-@functools.partial(jax.jit, static_argnames="count")
+@jit_with(ONCE)
 def _model(
     key: PRNGKeyArray,
     x: Float[Array, "units p"],
     y: Float[Array, " units"],
     weights: Float[Array, " p"],
     count: int,
-) -> tuple[Float[Array, "count p"], Float[Array, " count"], Float[Array, ""], tuple[Array, ...]]:
-    """New units, their standardised expected outcomes, the share those explain, and the fit."""
-    units, columns = x.shape
+) -> tuple[tuple[Array, Array], Float[Array, " count"], Float[Array, ""], tuple[Array, ...]]:
+    """New units, their standardised expected outcomes, the share those explain, and the fit.
+
+    The units come twice: whitened, and times the tuned weights.
+    """
+    (units, columns), weights = x.shape, weights * deviations(x)
+    x, y = standardize(x), standardize(y)
 
     def kernel(rows: Array) -> Array:
         left, right = (points * weights / jnp.linalg.norm(weights) for points in (rows, x))
@@ -180,4 +174,4 @@ def _model(
     noise = matmul(jax.random.normal(noise_key, (count, columns), x.dtype), root)
     drawn = (jax.random.choice(row_key, x, (count,)) + width * noise) / (1 + width**2) ** 0.5
     signal = standardize(matmul(kernel(drawn), coefficients[best]))
-    return drawn, signal, jnp.clip(1 - errors.min(), 0, 0.999), pilot
+    return (whiten(drawn)[0], drawn * weights), signal, jnp.clip(1 - errors.min(), 0, 0.999), pilot

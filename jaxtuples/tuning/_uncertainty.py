@@ -8,8 +8,8 @@ any variance does, from what the forecast has already fitted.
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import special
 
 LEVEL = 0.95
 
@@ -43,7 +43,7 @@ def variance_factors(
 def _limit(squares: Float[np.ndarray, "*shape units"], side: int) -> Float[np.ndarray, "*shape"]:
     """One end of an interval for the mean of `squares`, on the log scale."""
     units, mean = squares.shape[-1], squares.mean(-1)
-    critical = special.ndtri((1 + LEVEL) / 2)
+    critical = scipy.special.ndtri((1 + LEVEL) / 2)
     # Small samples understate the kurtosis, so it is never taken to be below a normal's.
     kurtosis = np.maximum((squares**2).mean(-1) / mean**2, 3)
     inflation = units / (units - critical)  # Evens out the two tails in small samples.

@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxtuples._checks import covariate_matrix, finite, floating, one_per_unit, whole_number
+from jaxtuples._compiling import HOT, ONCE, jit_with
 from jaxtuples._kernels.linear import deviations, safe_divide, standardize
 from jaxtuples.contrasts._contrast import ContrastLike, as_contrast
 from jaxtuples.designs._allocation import Arms
@@ -38,12 +39,8 @@ def fit_weights(
     # Every batch takes rows from the whole pilot, and the last ones wrap round to fill it.
     batches = -(-len(x) // _PILOT_BATCH)
     rows = (np.arange(batches * -(-len(x) // batches)) % len(x)).reshape(-1, batches).T
-    data = (standardize(x)[rows], standardize(y)[rows])
-    logs = _minimize(_pilot_loss, jnp.zeros(x.shape[1], x.dtype), data)
-    # For noise, the explained share has this SD, and the search adds about the root of p of them.
-    evidence = (1 - _unexplained(logs, data)) / (2 / (len(x) * (_PILOT_BLOCK - 1))) ** 0.5
-    trust = jnp.clip((evidence - x.shape[1] ** 0.5 - 1) / 2, 0, 1)
-    return safe_divide(jnp.exp(trust * (logs - logs.max())), deviations(x))
+    data = _batches(x, y, rows)
+    return _trusted(_minimize(_pilot_loss, np.zeros(x.shape[1], x.dtype), data), x, data)
 
 
 def fit_embedding(
@@ -89,9 +86,22 @@ def checked_pilot(x: Any, y: Any) -> tuple[Float[Array, "units p"], Float[Array,
             "Use more units or fewer covariates."
         )
     for name, values in (("outcome has", y), ("covariates have", x)):
-        if not np.ptp(values, axis=0).any():
+        if not np.ptp(np.asarray(values), axis=0).any():
             raise ValueError(f"The pilot's {name} no variation. Check that the columns are right.")
     return x, y.astype(x.dtype)
+
+
+@jit_with(ONCE)
+def _batches(x: Array, y: Array, rows: np.ndarray) -> tuple[Array, Array]:
+    return standardize(x)[rows], standardize(y)[rows]
+
+
+@jit_with(ONCE)
+def _trusted(logs: Float[Array, " p"], x: Array, data: tuple[Array, Array]) -> Float[Array, " p"]:
+    # For noise, the explained share has this SD, and the search adds about the root of p of them.
+    evidence = (1 - _unexplained(logs, data)) / (2 / (len(x) * (_PILOT_BLOCK - 1))) ** 0.5
+    trust = jnp.clip((evidence - x.shape[1] ** 0.5 - 1) / 2, 0, 1)
+    return safe_divide(jnp.exp(trust * (logs - logs.max())), deviations(x))
 
 
 @jax.jit
@@ -129,7 +139,7 @@ def _minimize(loss: Callable[[Parameters, Any], Array], start: Parameters, data:
     return eqx.combine(unravel(jnp.asarray(best.x, flat.dtype)), rest)
 
 
-@eqx.filter_jit
+@jit_with(HOT)
 def _value_and_gradient(
     loss: Callable[..., Array], parameters: Any, data: Any
 ) -> tuple[Array, Array]:

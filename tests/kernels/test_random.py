@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxtuples._kernels import distributions, shuffling
+from jaxtuples._kernels import distributions, shuffling, threefry
 from jaxtuples._kernels.normal import box_muller, normal
 from jaxtuples._kernels.threefry import fast
 from tests.helpers import assert_uniform, keys
@@ -74,3 +74,9 @@ def test_normals_are_normal_and_independent(impl):
     ):
         assert stats.kstest(values, "norm").pvalue > 1e-4
     assert abs(np.corrcoef(first**2, second**2)[0, 1]) < 0.01
+
+
+def test_derived_keys_are_jaxs_own():
+    key, number = jax.random.key(3), np.uint32(2**31 + 5)
+    assert (threefry.split(key, 5) == jax.random.split(key, 5)).all()
+    assert threefry.fold_in(key, number) == jax.random.fold_in(key, number)
