@@ -13,23 +13,19 @@ from jaxtyping import Array, Float32, Int
 from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.selection import pack, unpack
 from jaxtuples.matching._geometry import FORBIDDEN
-from jaxtuples.matching._items import cut
-from jaxtuples.matching._pairing import scramble
+from jaxtuples.matching._neighbours import Neighbours
+from jaxtuples.matching._pairing import TEMPERS, scramble
 
 Cost = Callable[[Int[Array, "..."], Int[Array, "..."]], Float32[Array, "..."]]
 
 CHAINS, _LINKS = 32, 10
-_TEMPERS = np.array(
-    [(1, 1 / 32), (1, 1 / 8), (1, 1 / 4), (1, 1 / 2), (1, 1), (2, 1 / 2), (2, 1)], np.float32
-)
 _ROUNDING = 2.0**-17
-_SLOTS = 2**12
+_SLOTS = 2**12  # Pairs are claimed modulo this, so that a round costs the same in any sample.
 
 
 def exchange(
     cost: Cost,
-    lists: Int[Array, "n neighbours"],
-    prices: Float32[Array, "n neighbours"],
+    near: Neighbours,
     mate: Int[Array, " n"],
     paid: Float32[Array, " n"],
     waiting: Int[Array, " chains"],
@@ -37,14 +33,14 @@ def exchange(
 ) -> tuple[Int[Array, " n"], Float32[Array, " n"]]:
     """Mates and what each pays, after one chain from each of `waiting`."""
     chain, link = np.arange(CHAINS, dtype=np.int32), np.arange(_LINKS + 1, dtype=np.int32)[:, None]
-    greed, homing = take(_TEMPERS, (number + chain) % len(_TEMPERS)).T[:, :, None]
-    width = lists.shape[1]
+    greed, homing = take(TEMPERS, (number + chain) % len(TEMPERS)).T[:, :, None]
+    width = near.items.shape[1]
 
     def step(state: tuple[Array, Array, Array], at: Array) -> tuple[tuple, tuple]:
         taken, running, visited = state
         free = take(mate, taken)
         visited = jnp.where(link == at, jnp.minimum(taken, free), visited)
-        options, price = take(lists, free), take(prices, free)
+        options, price = take(near.items, free), take(near.costs, free)
         freed = take(mate, options)
         saved, closing = take(paid, options), cost(waiting[:, None], freed)
         seen = (jnp.minimum(options, freed) == visited[:, :, None]).any(0)
@@ -65,6 +61,7 @@ def exchange(
     heads = jnp.vstack([waiting, taken])
     tails = take(mate, heads)
     used = (link <= last) & (best > 1e-30)
+    # Each chain closes where it gains most, and the best of those that overlap is applied.
     bids = jnp.where(used, pack(best, chain, CHAINS), 0)
     slots = jnp.minimum(heads, tails) & _SLOTS - 1
     highest = jnp.zeros(_SLOTS, jnp.float32).at[slots].max(bids)

@@ -10,15 +10,15 @@ from jaxtyping import Array, Float, Float32, Int
 from jaxtuples._kernels.indexing import take
 
 _MOST_COLUMNS_UNROLLED = 12
-# Points lie within the unit ball, so no chain of exchanges saves this much.
-BARRIER = 256.0
+DIAMETER = 2.0  # Points lie within the unit ball.
+BARRIER = 64 * DIAMETER**2  # More than any chain of exchanges can save.
 
 
 class Items(NamedTuple):
     """Points in the unit ball, and their strata."""
 
-    points: Float32[Array, "*n p"]
-    strata: Int[Array, "*n"] | None
+    points: Float32[Array, "... p"]
+    strata: Int[Array, "..."] | None
 
     def at(self, index: Int[Array, "..."]) -> "Items":
         """The items at `index`."""
@@ -28,6 +28,12 @@ class Items(NamedTuple):
         """Consecutive items."""
         return jax.tree.map(lambda values: cut(values, start, length), self)
 
+    def padded(self, capacity: int) -> "Items":
+        """The same items, and then zeros."""
+        spare = capacity - len(self.points)
+        strata = None if self.strata is None else jnp.pad(self.strata, (0, spare))
+        return Items(jnp.pad(self.points, ((0, spare), (0, 0))), strata)
+
     def columns(self) -> "Columns":
         """The same, laid out for arithmetic on many at once."""
         return Columns(jnp.moveaxis(self.points, -1, 0), self.strata)
@@ -36,8 +42,8 @@ class Items(NamedTuple):
 class Columns(NamedTuple):
     """Items with the coordinate as the first axis."""
 
-    points: Float32[Array, "p *n"]
-    strata: Int[Array, "*n"] | None
+    points: Float32[Array, "p ..."]
+    strata: Int[Array, "..."] | None
 
     def reshape(self, *shape: int) -> "Columns":
         """The same items in another shape."""

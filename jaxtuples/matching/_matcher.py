@@ -26,7 +26,7 @@ from jaxtuples._status import Status, first_failure, flag
 from jaxtuples.matching._exact import optimal_pairs
 from jaxtuples.matching._geometry import METRICS, coordinates, embed
 from jaxtuples.matching._pairing import search_pairs
-from jaxtuples.matching._quick_tree import QuickTree
+from jaxtuples.matching._quick_tree import Cut, QuickTree
 from jaxtuples.matching._split import split_blocks
 from jaxtuples.matching._tree import Tree
 
@@ -102,7 +102,7 @@ class Matcher(eqx.Module):
 class Matching:
     """One sample's blocks, of whichever sizes are asked for.
 
-    Naming those `sizes` in advance saves the work that only others need, and changes no block.
+    Naming those `sizes` in advance saves compiling and work, and changes no block.
     """
 
     def __init__(
@@ -126,15 +126,22 @@ class Matching:
 
     def _blocks(self, size: int) -> Int[Array, "blocks size"]:
         block_count(len(self._x), size)
-        match method := resolve(self._matcher.method, len(self._x), self._x.shape[1], size):
+        match method := self._method(size):
             case "sort":
                 return self._sorted.reshape(-1, size)
             case "split":
                 return split_blocks(self._points, self._strata, size)
             case "quick" | "polished":
-                return self._quick_tree.blocks(size, refine=method == "polished" and size > 1)
+                return self._quick_tree.blocks(self._cut(size))
             case _:
                 return self._tree.blocks(size, refine=method == "refined" and size > 1)
+
+    def _method(self, size: int) -> str:
+        return resolve(self._matcher.method, len(self._x), self._x.shape[1], size)
+
+    def _cut(self, size: int) -> Cut:
+        block_count(len(self._x), size)
+        return Cut(size, refine=self._method(size) == "polished" and size > 1)
 
     @functools.cached_property
     def _sorted(self) -> Int[Array, " units"]:
@@ -152,7 +159,7 @@ class Matching:
 
     @functools.cached_property
     def _quick_tree(self) -> QuickTree:
-        return QuickTree(self._points, self._strata, self._sizes)
+        return QuickTree(self._points, self._strata, [self._cut(size) for size in self._sizes])
 
 
 @jit_with(HOT)

@@ -1,4 +1,6 @@
-"""Each item's near neighbours, and a first pairing, within one window of items."""
+"""Short lists of each item's near neighbours."""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -7,25 +9,56 @@ from jaxtyping import Array, Bool, Float32, Int
 from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.selection import pack, unpack
 from jaxtuples.matching._geometry import FORBIDDEN
-from jaxtuples.matching._items import BARRIER, Columns, Items, between, paste, runs
+from jaxtuples.matching._items import Items, between, cut, paste, runs
+from jaxtuples.matching._regions import regions
 
-NEIGHBOURS = 8
 TILE = 64
-_AT_ONCE = 32
+_NEIGHBOURS, _TILTS = 8, 4
 
 
-def nearest(
-    window: Items, listed: Bool[Array, " n"], count: Int[Array, ""]
-) -> tuple[Int[Array, "n neighbours"], Float32[Array, "n neighbours"]]:
-    """For the first `count` items, nearly the nearest of the others that may be `listed`."""
+class Neighbours(NamedTuple):
+    """Each item's neighbours, and what they cost. An unfilled place costs `FORBIDDEN`."""
+
+    items: Int[Array, "n neighbours"]
+    costs: Float32[Array, "n neighbours"]
+
+
+def neighbours(
+    items: Items, listed: Bool[Array, " n"], count: Int[Array, ""], window: int
+) -> Neighbours:
+    """For the first `count` items, nearly the nearest of the others that may be `listed`.
+
+    More than a `window` of items are searched window by window, in several different orders.
+    """
+    if len(listed) == window:
+        return _in_window(items, listed, count)
+
+    def search(tilt: Array, found: Neighbours) -> Neighbours:
+        order = regions(items, count, tilt)
+
+        def visit(number: Array, found: Neighbours) -> Neighbours:
+            own = cut(order, number * window, window)
+            left = jnp.minimum(count - number * window, window)
+            new = _in_window(items.at(own), take(listed, own), left)
+            old = Neighbours(take(found.items, own), take(found.costs, own))
+            best = _merge(old, Neighbours(take(own, new.items), new.costs))
+            return Neighbours(
+                found.items.at[own].set(best.items), found.costs.at[own].set(best.costs)
+            )
+
+        return lax.fori_loop(0, runs(count, window), visit, found)
+
+    return lax.fori_loop(0, jnp.where(count > window, _TILTS, 1), search, _empty(len(listed)))
+
+
+def _in_window(window: Items, listed: Bool[Array, " n"], count: Int[Array, ""]) -> Neighbours:
     length, columns = len(listed), window.columns().reshape(1, -1)
     index = jnp.arange(length, dtype=jnp.int32)
 
-    def fill(tile: Array, lists: tuple[Array, Array]) -> tuple[Array, Array]:
+    def fill(tile: Array, found: Neighbours) -> Neighbours:
         own = tile * TILE + index[:TILE]
-        rows = window.at(own).columns()
-        costs = between(rows.reshape(-1, 1), columns)
-        costs = jnp.where(listed & (index != own[:, None]), costs, FORBIDDEN)
+        rows = window.at(own).columns().reshape(-1, 1)
+        costs = jnp.where(listed & (index != own[:, None]), between(rows, columns), FORBIDDEN)
         # One survivor from each residue of the index leaves few to select from.
         best = pack(costs, index, length).reshape(TILE, -1, TILE).min(1)
 
@@ -33,48 +66,23 @@ def nearest(
             least = jnp.where(best > last[:, None], best, jnp.inf).min(1)
             return least, least
 
-        found = lax.scan(next_nearest, jnp.zeros(TILE, jnp.float32), length=NEIGHBOURS)[1]
-        which = unpack(found, length).T
-        costs = between(rows.reshape(TILE, 1), window.at(which).columns())
-        costs = jnp.where((found.T < FORBIDDEN / 2) & (own < count)[:, None], costs, FORBIDDEN)
-        return paste(lists[0], which, tile * TILE), paste(lists[1], costs, tile * TILE)
+        rough = lax.scan(next_nearest, jnp.zeros(TILE, jnp.float32), length=_NEIGHBOURS)[1].T
+        which, is_filled = unpack(rough, length), (rough < FORBIDDEN / 2) & (own < count)[:, None]
+        costs = jnp.where(is_filled, between(rows, window.at(which).columns()), FORBIDDEN)
+        return Neighbours(paste(found.items, which, own[0]), paste(found.costs, costs, own[0]))
 
-    tiles = runs(count, TILE)
-    shape = length, NEIGHBOURS
-    empty = jnp.zeros(shape, jnp.int32), jnp.full(shape, FORBIDDEN, jnp.float32)
-    return lax.fori_loop(0, tiles, fill, empty)
+    return lax.fori_loop(0, runs(count, TILE), fill, _empty(length))
 
 
-def greedy_mates(
-    window: Items, priority: Float32[Array, " n"], mate: Int[Array, " n"]
-) -> Int[Array, " n"]:
-    """Each free item, the one of highest `priority` first, takes the nearest that is free.
+def _merge(old: Neighbours, new: Neighbours) -> Neighbours:
+    """The nearest of both lists, each once."""
+    known = jnp.where(old.costs < FORBIDDEN / 2, old.items, -1)
+    is_known = (new.items[:, :, None] == known[:, None]).any(2)
+    costs = jnp.hstack([old.costs, jnp.where(is_known, FORBIDDEN, new.costs)])
+    savings, kept = lax.top_k(-costs, _NEIGHBOURS)
+    return Neighbours(jnp.take_along_axis(jnp.hstack([old.items, new.items]), kept, 1), -savings)
 
-    Free items have a priority above 1, and the rest 0. One that would have to leave its stratum
-    waits until the end. Of an odd number, one keeps its `mate`.
-    """
-    length, columns = len(mate), window.columns().reshape(1, -1)
-    index = jnp.arange(length, dtype=jnp.int32)
-    earlier = index[:_AT_ONCE, None] < index[:_AT_ONCE]
 
-    def claim(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        priority, mate = state
-        urgency, first = lax.top_k(priority, _AT_ONCE)
-        costs = between(window.at(first).columns().reshape(-1, 1), columns)
-        costs = jnp.where((priority > 0) & (index != first[:, None]), costs, FORBIDDEN)
-        best = pack(costs, index, length).min(1)
-        second = unpack(best, length)
-        ends = jnp.stack([first, second])
-        able = (urgency > 1) & (best < BARRIER / 2) | (urgency > 0) & (urgency.max() <= 1)
-        clash = (second[:, None] == second) | (second[:, None] == first)
-        clash |= first[:, None] == second
-        won = able & ~(clash & earlier & able[:, None]).any(0)
-        after = jnp.where(won, 0, jnp.where(able, urgency, jnp.minimum(urgency, 1)))
-        priority = priority.at[first].set(after)
-        ends_won = jnp.where(won, ends, length)
-        return (
-            priority.at[ends_won[1]].set(0, mode="drop"),
-            mate.at[ends_won].set(ends[::-1], mode="drop"),
-        )
-
-    return lax.while_loop(lambda state: (state[0] > 0).sum() > 1, claim, (priority, mate))[1]
+def _empty(length: int) -> Neighbours:
+    shape = length, _NEIGHBOURS
+    return Neighbours(jnp.zeros(shape, jnp.int32), jnp.full(shape, FORBIDDEN, jnp.float32))

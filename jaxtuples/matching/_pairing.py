@@ -23,7 +23,7 @@ _MOST_ROUNDS, _LONGEST_CHAIN = 20, 10
 _FEWEST_CHAINS, _ITEMS_A_CHAIN = 40, 18
 # How much a chain wants to break a costly pair, and how much to stay near its start. The first
 # few wander; the last few leap, which is what moves a bridge between clusters.
-_TEMPERS = np.array(
+TEMPERS = np.array(
     [(1, 1 / 32), (1, 1 / 8), (1, 1 / 4), (1, 1 / 2), (1, 1), (2, 1 / 2), (2, 1)], np.float32
 )
 _ROUNDING = 2.0**-17
@@ -43,7 +43,7 @@ def search_pairs(costs: Float[Array, "n n"]) -> Int[Array, "pairs 2"]:
         paid = _lookup(costs, index, mate)
         luck = scramble(index + number * items) ** 8
         _, waiting = lax.top_k((paid - least + paid / 8) * luck, chains)
-        greed, homing = take(_TEMPERS, (number + index[:chains]) % len(_TEMPERS)).T[:, :, None]
+        greed, homing = take(TEMPERS, (number + index[:chains]) % len(TEMPERS)).T[:, :, None]
         appeal = greed * paid - homing * _lookup(costs, waiting[:, None], mate)
         return _close(costs, mate, _grow(costs, mate, waiting, appeal, length)), None
 

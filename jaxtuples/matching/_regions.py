@@ -4,13 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float32, Int
+from jaxtyping import Array, Int
 
 from jaxtuples._kernels.indexing import take
 from jaxtuples.matching._items import Items
 
 _LEAF = 128
-_SAMPLE = 2**16
 
 
 def regions(items: Items, count: Int[Array, ""], tilt: Int[Array, ""]) -> Int[Array, " n"]:

@@ -28,7 +28,7 @@ class Tree:
     def blocks(self, size: int, *, refine: bool = False) -> Int[Array, "blocks size"]:
         """Blocks in matched order, which comes from pairing them once more."""
         if refine:
-            swapped = refine_blocks(self._points, self._strata, self._level(size))
+            swapped = _refine(self._points, self._strata, self._level(size))
             return self._merge(swapped, 2).reshape(-1, size)
         if size.bit_count() == 1 and len(self._points) % (2 * size) == 0:
             return self._level(2 * size).reshape(-1, size)
@@ -53,6 +53,8 @@ class Tree:
 def dense_order(
     points: Float[Array, "n p"], strata: Int[Array, " n"] | None, count: int, pair: Pairer
 ) -> Int[Array, " n"]:
+    """An order in which each run of `count` is close, from the table of all costs."""
+
     def order(points: Array, strata: Array | None) -> Array:
         inward = outermost_first(points)
         points, strata = jax.tree.map(lambda values: take(values, inward), (points, strata))
@@ -65,7 +67,7 @@ def dense_order(
     return sequential_on_cpu(order, points, strata)
 
 
-refine_blocks = jax.jit(functools.partial(sequential_on_cpu, swap_units))
+_refine = jax.jit(functools.partial(sequential_on_cpu, swap_units))
 
 
 def _pair_odd(between: Float[Array, "n n"], pair: Pairer) -> Int[Array, " n"]:

@@ -1,0 +1,68 @@
+"""A first pairing for the chains to improve, made within windows of items."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float32, Int
+
+from jaxtuples._kernels.selection import pack, unpack
+from jaxtuples.matching._geometry import FORBIDDEN
+from jaxtuples.matching._items import BARRIER, Items, between, cut, paste, runs
+
+_AT_ONCE = 32
+
+
+def greedy_start(
+    items: Items,
+    precedes_copy: Bool[Array, " n"],
+    rank: Int[Array, " n"],
+    count: Int[Array, ""],
+    window: int,
+) -> Int[Array, " n"]:
+    """Mates: copies with each other, then the rest by `rank`. An item without one is its own."""
+    index = jnp.arange(window, dtype=jnp.int32)
+
+    def fill(number: Array, mates: Array) -> Array:
+        start = number * window
+        leads = cut(precedes_copy, start, window) & (index < window - 1)
+        # Strata and runs of copies need not start at even places, so count from the run's start.
+        leads &= (index - lax.cummax(jnp.where(leads, 0, index + 1))) & 1 == 0
+        mate = index + leads - jnp.roll(leads, 1)
+        is_free = (mate == index) & (start + index < count)
+        priority = jnp.where(is_free, len(rank) + 1 - cut(rank, start, window), 0)
+        mate = _claim_nearest(items.run(start, window), priority.astype(jnp.float32), mate)
+        return paste(mates, start + mate, start)
+
+    return lax.fori_loop(0, runs(count, window), fill, jnp.arange(len(rank), dtype=jnp.int32))
+
+
+def _claim_nearest(
+    window: Items, priority: Float32[Array, " n"], mate: Int[Array, " n"]
+) -> Int[Array, " n"]:
+    """Each free item, those of highest `priority` first, takes the nearest that is free.
+
+    Free items have a priority above 1, and the rest 0. One that would have to leave its stratum
+    drops to 1, and waits until the end.
+    """
+    length, columns = len(mate), window.columns().reshape(1, -1)
+    index = jnp.arange(length, dtype=jnp.int32)
+    earlier = np.triu(np.ones((_AT_ONCE, _AT_ONCE), bool), 1)
+
+    def claim(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        priority, mate = state
+        urgency, first = lax.top_k(priority, _AT_ONCE)
+        costs = between(window.at(first).columns().reshape(-1, 1), columns)
+        costs = jnp.where((priority > 0) & (index != first[:, None]), costs, FORBIDDEN)
+        best = pack(costs, index, length).min(1)
+        second = unpack(best, length)
+        # Taking urgency[0] instead of the maximum would make XLA sort in place of top_k.
+        able = (urgency > 1) & (best < BARRIER / 2) | (urgency > 0) & (urgency.max() <= 1)
+        clash = (second[:, None] == second) | (second[:, None] == first)
+        clash |= first[:, None] == second
+        won = able & ~(clash & earlier & able[:, None]).any(0)
+        priority = priority.at[first].set(jnp.where(able, urgency, jnp.minimum(urgency, 1)))
+        ends = jnp.stack([first, second])
+        paired = jnp.where(won, ends, length)
+        return priority.at[paired].set(0, mode="drop"), mate.at[paired].set(ends[::-1], mode="drop")
+
+    return lax.while_loop(lambda state: (state[0] > 0).sum() > 1, claim, (priority, mate))[1]
