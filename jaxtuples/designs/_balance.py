@@ -1,14 +1,14 @@
 """How alike the arms are."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxtuples._compiling import ONCE, jit_with
 from jaxtuples._kernels.linear import safe_divide, standardize
 
 
-@eqx.filter_jit
+@jit_with(ONCE)
 def balance(
     x: Float[ArrayLike, "units covariates"], arm: Int[ArrayLike, " units"], arms: int
 ) -> tuple[Float[Array, "arms covariates"], Float[Array, " covariates"]]:
