@@ -10,7 +10,6 @@ from jaxtuples._kernels.indexing import take
 from jaxtuples.matching._items import Items
 
 _LEAF = 128
-_SAMPLE = 2**16
 
 
 def regions(items: Items, count: Int[Array, ""], tilt: Int[Array, ""]) -> Int[Array, " n"]:
