@@ -2,11 +2,12 @@
 
 import argparse
 import math
+import warnings
 from pathlib import Path
 from typing import Any
 
 import jaxtuples.numpy as jtn
-from jaxtuples.cli._design import check_format
+from jaxtuples.cli._design import check_format, is_balanced
 from jaxtuples.cli._options import (
     add_covariate_options,
     add_file_options,
@@ -30,6 +31,7 @@ _CHOICES = {
     "missing": ("raise", "what to do with missing outcomes"),
     "irregular": ("keep", "blocks of another make-up; drop_lacking drops those that lack an arm"),
     "leftovers": ("drop", "the units that design left over"),
+    "adjustment": ("linear", "how to adjust; a balanced design needs cross_fit"),
     "multiplicity": (None, "adjust p-values over all the effects"),
 }
 
@@ -87,6 +89,15 @@ def run(options: argparse.Namespace) -> None:
     wanted += [options.cluster, options.subgroup, options.weights, options.received]
     columns = open_columns(options, [*wanted, *options.adjust])
     check_format(columns.sheet)
+    if is_balanced(columns.sheet) and options.adjustment != "cross_fit":
+        if options.draws:
+            raise ValueError(
+                "This design was balanced, so shuffles do not apply. Leave out --draws."
+            )
+        message = (
+            "This design was balanced. Pass --adjustment cross_fit and --adjust its covariates."
+        )
+        warnings.warn(message, jtn.DataWarning, stacklevel=1)
     if options.factors and options.control:
         raise ValueError("With factors, name their low levels instead: --factors a=no,b=no.")
     if options.factors:

@@ -42,6 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--missing", choices=("raise", "impute"), default="raise", help="for missing covariates")
     add("--method", choices=METHODS, default="auto", help="the matcher")
     add("--metric", choices=METRICS, default="mahalanobis")
+    add("--balance", action="store_true", help="also make the arms' covariate totals agree")
     add("--prefix", default="", metavar="TEXT", help="put before the names of the new columns")
     add("--plot", type=Path, metavar="FILE", help="draw the balance")
     add_file_options(parser)
@@ -74,13 +75,18 @@ def run(options: argparse.Namespace) -> None:
         missing=options.missing,
         method=options.method,
         metric=options.metric,
+        balance=options.balance,
     )
     sheet = columns.sheet
     for loss in sheet.losses:
         warn(f"{loss} Keep the original file.")
     added = zip(*(v.tolist() for v in (plan.block, plan.arm, *plan.factors.values())), strict=True)
     # The seed is text, since a spreadsheet would round a long number.
-    record = (str(plan.seed), f"{plan.method}/{plan.metric}", FORMAT_VERSION)
+    record = (
+        str(plan.seed),
+        f"{plan.method}/{plan.metric}" + "/balanced" * plan.balanced,
+        FORMAT_VERSION,
+    )
     rows = [[*row, *new, *record] for row, new in zip(sheet.rows, added, strict=True)]
     result = dataclasses.replace(sheet, header=sheet.header + titles, rows=rows)
     verbatim = len(sheet.header) if sheet.delimiter else 0
@@ -97,3 +103,9 @@ def check_format(sheet: Sheet) -> None:
         )
         if any(version.isdigit() and int(version) > FORMAT_VERSION for version in versions):
             raise ValueError("A later release of jaxtuples wrote this file. Upgrade to read it.")
+
+
+def is_balanced(sheet: Sheet) -> bool:
+    """Whether the file records a balanced design."""
+    records = (sheet.column(title) for title in sheet.header if fold(title).endswith(MATCHER))
+    return any(fold(cell).endswith("/balanced") for cells in records for cell in set(cells))

@@ -13,7 +13,7 @@ from jaxtuples.cli import _analyze, _design, _power, _reproduce
 from jaxtuples.numpy import CHOICES, DataWarning
 
 _COMMANDS = {"design": _design, "analyze": _analyze, "power": _power, "reproduce": _reproduce}
-_ADVISED = "|".join([*CHOICES, "cluster", "draws", "seed"])
+_ADVISED = "|".join([*CHOICES, "adjust", "cluster", "draws", "seed"])
 _USER_ERROR, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141
 
 

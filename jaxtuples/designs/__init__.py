@@ -2,6 +2,7 @@
 
 from jaxtuples.designs._allocation import Allocation as Allocation
 from jaxtuples.designs._assignment import Assignment
+from jaxtuples.designs._balanced import BalancedTuples
 from jaxtuples.designs._design import Design
 from jaxtuples.designs._matched import FactorPairs, MatchedTuples
 from jaxtuples.designs._matched import MatchedDesign as MatchedDesign
@@ -12,6 +13,7 @@ from jaxtuples.designs._stratified import Stratified
 
 __all__ = [
     "Assignment",
+    "BalancedTuples",
     "Bernoulli",
     "Complete",
     "Design",

@@ -3,7 +3,7 @@
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxtuples._checks import is_traced, one_per_unit, whole_number
 from jaxtuples._kernels.indexing import place
@@ -18,13 +18,15 @@ class Assignment(eqx.Module):
     Build blocked assignments with `from_blocks`. Blocks of mixed make-up are strata.
 
     With `has_leftovers`, the last stratum holds the units that filled no block, whose chances are
-    the shares of `arms`. `estimator` names the estimator that the design calls for.
+    the shares of `arms`. `estimator` names the estimator that the design calls for. `balanced`
+    holds the columns whose totals a design made agree.
     """
 
     arm: Int[Array, " units"]
     members: Int[Array, "blocks size"] | None
     stratum: Int[Array, " units"] | None
     status: Int[Array, ""]
+    balanced: Float[Array, "units columns"] | None
     allocation: Allocation = eqx.field(static=True)
     strata: int = eqx.field(static=True)
     has_leftovers: bool = eqx.field(static=True)
@@ -41,8 +43,9 @@ class Assignment(eqx.Module):
         status: Int[ArrayLike, ""] = Status.OK,
         has_leftovers: bool = False,
         estimator: str | None = None,
+        balanced: Float[Array, "units columns"] | None = None,
     ):
-        self.has_leftovers, self.estimator = has_leftovers, estimator
+        self.has_leftovers, self.estimator, self.balanced = has_leftovers, estimator, balanced
         self.allocation = Allocation.of(arms)
         self.strata = whole_number("strata", strata)
         self.arm = _indices("arm", arm, self.allocation.arms)

@@ -7,6 +7,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxtuples._compiling import ONCE, jit_with
 from jaxtuples._kernels.shuffling import permutation, permutations
 from jaxtuples.designs._allocation import Allocation
+from jaxtuples.designs._balanced import BalancedTuples
 from jaxtuples.designs._matched import MatchedTuples
 from jaxtuples.matching._matcher import Method
 from jaxtuples.matching._tour import tour
@@ -18,6 +19,8 @@ def assign_with_leftovers(
     allocation: Allocation,
     strata: Int[np.ndarray, " units"],
     method: Method,
+    *,
+    balance: bool,
 ) -> tuple[Int[np.ndarray, " units"], Int[np.ndarray, " units"]]:
     """Each unit's arm and block, with block -1 for the units left over in each stratum.
 
@@ -37,7 +40,7 @@ def assign_with_leftovers(
         rank[order] = np.arange(len(order)) - (counts.cumsum() - counts)[strata[order]]
         is_left = rank < (counts % size)[strata]
         arm[is_left] = slots[strata[is_left], rank[is_left]]
-    design = MatchedTuples(
+    design = (BalancedTuples if balance else MatchedTuples)(
         np.broadcast_to(allocation.per_arm, allocation.arms).tolist(),
         strata=strata[~is_left] if len(counts) > 1 else None,
         method=method,

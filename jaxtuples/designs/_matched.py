@@ -1,6 +1,5 @@
 """Designs that randomize within blocks of matched units."""
 
-import abc
 from typing import Any
 
 import equinox as eqx
@@ -24,13 +23,13 @@ class MatchedDesign(AllocatedDesign):
     matcher: Matcher
 
     @property
-    @abc.abstractmethod
     def size(self) -> int:
         """Units in a block."""
+        return self.allocation.size
 
-    @abc.abstractmethod
     def randomize(self, key: PRNGKeyArray, blocks: Int[Array, "blocks size"]) -> Assignment:
         """Draw an assignment within given blocks."""
+        return Assignment.from_blocks(shuffle_rows(key, blocks), arms=self.allocation)
 
     def __call__(self, key: PRNGKeyArray, covariates: Float[ArrayLike, "units ..."]) -> Assignment:
         return _draw(self, key, covariate_matrix(covariates))
@@ -62,13 +61,6 @@ class MatchedTuples(MatchedDesign):
     ):
         self.allocation = Allocation.of(arms, replicates)
         self.matcher = Matcher(method, metric, embedding, strata, self.size)
-
-    @property
-    def size(self) -> int:
-        return self.allocation.size
-
-    def randomize(self, key: PRNGKeyArray, blocks: Int[Array, "blocks size"]) -> Assignment:
-        return Assignment.from_blocks(shuffle_rows(key, blocks), arms=self.allocation)
 
 
 class FactorPairs(MatchedDesign):

@@ -5,6 +5,7 @@ from jaxtuples.estimators._blocked import Blocked
 from jaxtuples.estimators._blocked import Grouping as Grouping
 from jaxtuples.estimators._compliers import ComplierEstimate, Compliers
 from jaxtuples.estimators._contrast_pairs import ContrastPairs
+from jaxtuples.estimators._cross_fitted import CrossFitted
 from jaxtuples.estimators._estimator import Estimate, Estimator, Experiment
 from jaxtuples.estimators._estimator import Scatter as Scatter
 from jaxtuples.estimators._names import as_estimator as as_estimator
@@ -20,6 +21,7 @@ __all__ = [
     "ComplierEstimate",
     "Compliers",
     "ContrastPairs",
+    "CrossFitted",
     "Estimate",
     "Estimator",
     "Experiment",

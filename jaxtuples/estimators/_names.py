@@ -4,6 +4,7 @@ from jaxtuples._checks import one_of
 from jaxtuples.designs import Assignment
 from jaxtuples.estimators._blocked import Blocked
 from jaxtuples.estimators._contrast_pairs import ContrastPairs
+from jaxtuples.estimators._cross_fitted import CrossFitted
 from jaxtuples.estimators._estimator import Estimator
 from jaxtuples.estimators._means import MeansEstimator
 from jaxtuples.estimators._regression import BlockCluster, FixedEffects, Robust
@@ -14,6 +15,7 @@ BY_NAME: dict[str, MeansEstimator] = {
     "auto": Blocked(),
     "tuples": Tuples(),
     "contrast_pairs": ContrastPairs(),
+    "cross_fitted": CrossFitted(),
     "robust": Robust(),
     "fixed_effects": FixedEffects(),
     "block_cluster": BlockCluster(),

@@ -111,6 +111,11 @@ def _share_as_extreme(
     assignment: Assignment,
     draws: int,
 ) -> Float[Array, " statistics"]:
+    if assignment.balanced is not None:
+        raise ValueError(
+            "Shuffles within blocks are not draws of a balanced design, so they give no "
+            "randomization test. Use the p-value of the cross_fitted estimator."
+        )
     observed = statistic(assignment)
     tolerance = jnp.finfo(observed.dtype).eps ** 0.5
     threshold = observed * (1 - tolerance) - tolerance

@@ -2,6 +2,8 @@
 
 from jaxtuples.matching._matcher import Matcher as Matcher
 from jaxtuples.matching._matcher import Matching as Matching
+from jaxtuples.matching._matcher import Method as Method
+from jaxtuples.matching._matcher import Metric as Metric
 from jaxtuples.matching._matcher import blocks
 
 __all__ = ["blocks"]

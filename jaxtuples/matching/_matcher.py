@@ -108,7 +108,7 @@ class Matching:
     def __init__(
         self, matcher: Matcher, x: Float[Array, "units covariates"], sizes: Collection[int] = ()
     ):
-        self._matcher, self._sizes = matcher, sizes
+        self._matcher, self._sizes, self.covariates = matcher, sizes, x
         self._x = lax.stop_gradient(embed(x, matcher.embedding))
         strata = matcher.strata(x) if callable(matcher.strata) else matcher.strata
         self._strata = None if strata is None else jnp.asarray(strata)

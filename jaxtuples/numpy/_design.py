@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 from jaxtuples._checks import one_of, whole_number
 from jaxtuples._text import unknown
 from jaxtuples.designs._allocation import Allocation
-from jaxtuples.designs._balance import balance
+from jaxtuples.designs._balance import balance as arm_balance
 from jaxtuples.designs._leftovers import assign_with_leftovers
 from jaxtuples.matching._geometry import METRICS, coordinates
 from jaxtuples.matching._matcher import METHODS, Method, Metric, resolve
@@ -40,6 +40,7 @@ def design(
     missing: Literal["raise", "impute"] = "raise",
     method: Method = "auto",
     metric: Metric = "mahalanobis",
+    balance: bool = False,
 ) -> Plan:
     """Match the rows of `x` into blocks, and randomize within each.
 
@@ -57,6 +58,8 @@ def design(
         missing: `"impute"` fills in medians, and also matches on which values were missing.
         method: See `jaxtuples.matching.blocks`.
         metric: `"mahalanobis"` or `"euclidean"`.
+        balance: Also make the arms' covariate totals agree. The analysis must then adjust for
+            these covariates, with `adjustment="cross_fit"`.
     """
     one_of("missing", missing, ("raise", "impute"))
     one_of("method", method, METHODS)
@@ -82,9 +85,9 @@ def design(
     order = _canonical_order(ids, units)
     points = coordinates(covariates.values[order][:, scales > 0], metric)
     points = np.asarray(points) * (scales[scales > 0] / scales.max())
-    drawn = assign_with_leftovers(key, points, allocation, stratum[order], method)
+    drawn = assign_with_leftovers(key, points, allocation, stratum[order], method, balance=balance)
     arm, block = (values[np.argsort(order)] for values in drawn)
-    means, gaps = jax.device_get(balance(covariates.values, arm, allocation.arms))
+    means, gaps = jax.device_get(arm_balance(covariates.values, arm, allocation.arms))
     return Plan(
         arm=labels[arm],
         block=np.where(block < 0, LEFTOVER, block + 1),
@@ -94,6 +97,7 @@ def design(
         method=method,
         metric=metric,
         balance=Balance(covariates.names, tuple(labels.tolist()), means, gaps),
+        balanced=bool(balance),
     )
 
 

@@ -61,6 +61,7 @@ class Plan:
     method: str
     metric: str
     balance: Balance
+    balanced: bool = False
 
     @property
     def leftover(self) -> Bool[np.ndarray, " units"]:
@@ -85,7 +86,12 @@ class Plan:
                 f"Left over: {counted(left, 'unit')}, chosen at random and marked as block "
                 f"{LEFTOVER}. Each has an arm; the analysis includes them only if asked."
             )
-        if blocks < _ENOUGH_BLOCKS:
+        if self.balanced:
+            lines.append(
+                "The arms are balanced. Analyse them with cross-fitted adjustment for these "
+                "covariates: other tests would hardly ever reject, and shuffles do not apply."
+            )
+        elif blocks < _ENOUGH_BLOCKS:
             remedy = "Use replicates, or analyse" if min(self.counts.values()) == 1 else "Analyse"
             lines.append(
                 f"With under {_ENOUGH_BLOCKS} blocks the default test can be conservative. "

@@ -74,11 +74,11 @@ def power_plot(
 
     # The required units get rows of their own, since on the target's line they would overlap.
     axes, below = figure.subplots(2, sharex=True, height_ratios=(4, 1))
-    for row, ((name, values), marker) in enumerate(zip(power.items(), "osD^", strict=True)):
+    for row, ((name, values), marker) in enumerate(zip(power.items(), "osD^v", strict=True)):
         points = sorted([*zip(units, values, strict=True), (required[name], target)])
         style = {"marker": marker, "markersize": 4, "color": f"C{row}"}
         axes.plot(*zip(*points, strict=True), label=name, **style)
-        shift = ScaledTranslation((row - 1.5) / 24, 0, figure.dpi_scale_trans)  # Side by side.
+        shift = ScaledTranslation((row - 2) / 24, 0, figure.dpi_scale_trans)  # Side by side.
         bars = axes.vlines(units, *power_interval[name].T, color=style["color"], alpha=0.5)
         bars.set_transform(axes.transData + shift)
         below.hlines(row, *required_interval[name], color=style["color"])

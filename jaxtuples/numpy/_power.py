@@ -106,7 +106,7 @@ def power(
     alpha: float = 0.05,
     categorical: Collection[str] = (),
 ) -> PowerTable:
-    """Compare complete randomization, matched tuples, replicates and tuned matching.
+    """Compare complete randomization, matched tuples, replicates, tuned matching and balancing.
 
     `x` and `y` are a pilot's covariates and outcome, and `effect` is the difference between two
     arms, in the outcome's units. `seed` fixes the simulated units that are matched.

@@ -20,7 +20,7 @@ from jaxtuples.simulation._threads import in_background
 AXIS = "replications"
 _MOST_STEPS, _MOST_RESULTS = 16, 2**20
 _BATCHED_LAPACK = re.compile(r'@lapack_.*num_batch_dims = "[1-9]')
-_INSPECTED: dict[int, tuple[int, bool]] = {}
+_INSPECTED: dict[int, tuple[int, bool, bool]] = {}
 
 
 class _Static(NamedTuple):
@@ -67,11 +67,16 @@ class Program:
         """A batched LAPACK call blocks a thread of XLA's pool while it waits for that same pool."""
         return self._inspect()[1]
 
-    def _inspect(self) -> tuple[int, bool]:
+    @property
+    def calls_lapack(self) -> bool:
+        """Whether it does any linear algebra on the host's libraries."""
+        return self._inspect()[2]
+
+    def _inspect(self) -> tuple[int, bool, bool]:
         if self._signature not in _INSPECTED:  # Asking takes as long as a small study.
-            is_batched = _BATCHED_LAPACK.search(self._lowered.as_text())
+            is_batched = _BATCHED_LAPACK.search(text := self._lowered.as_text())
             memory = getattr(self._compiling.result().memory_analysis(), "temp_size_in_bytes", 0)
-            _INSPECTED[self._signature] = memory, not is_batched
+            _INSPECTED[self._signature] = memory, not is_batched, "@lapack_" in text
         return _INSPECTED[self._signature]
 
     def __call__(self, start: int, steps: int) -> list[Estimate]:

@@ -1,6 +1,7 @@
 """Launching a program over cores, devices and hosts, until every replication has run."""
 
 import collections
+import contextlib
 import functools
 import time
 from collections.abc import Generator, Sequence
@@ -16,7 +17,7 @@ from jaxtuples.estimators import Estimate
 from jaxtuples.simulation._chunks import chunk_of
 from jaxtuples.simulation._plan import Plan
 from jaxtuples.simulation._program import AXIS, Program
-from jaxtuples.simulation._threads import cores, submit
+from jaxtuples.simulation._threads import cores, one_lapack_thread, submit
 
 _CPU_MEMORY = 2**29
 _SECONDS_A_LAUNCH = 0.25
@@ -63,7 +64,10 @@ class Runner:
         stride, steps = self.program.chunk * self._mesh.size, 1
         workers = self._workers
         pool, pending = ThreadPoolExecutor(workers), collections.deque()
-        try:
+        with contextlib.ExitStack() as stack:
+            if workers > 1 and self.program.calls_lapack:
+                stack.enter_context(one_lapack_thread())
+            stack.callback(pool.shutdown, cancel_futures=True)
             while pending or start < samples:
                 # One launch waits in line, so that no core idles while this thread is busy.
                 while len(pending) < workers + (workers > 1) and start < samples:
@@ -73,8 +77,6 @@ class Runner:
                 results, seconds_a_step = pending.popleft().result()
                 steps = int(np.clip(_SECONDS_A_LAUNCH / seconds_a_step, 1, self.program.most_steps))
                 yield results
-        finally:
-            pool.shutdown(cancel_futures=True)
 
     def _launch(self, start: int, steps: int) -> tuple[list[Estimate], float]:
         began = time.perf_counter()

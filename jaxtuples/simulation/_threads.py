@@ -1,10 +1,12 @@
 """Compiling and launching on other threads."""
 
+import functools
 import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from contextlib import AbstractContextManager
+from typing import Any, TypeVar
 
 import jax
 
@@ -27,6 +29,19 @@ def submit(pool: ThreadPoolExecutor, job: Callable[[], Result]) -> Future[Result
             return job()
 
     return pool.submit(run)
+
+
+def one_lapack_thread() -> AbstractContextManager[Any]:
+    """LAPACK's own threads spin while they wait, and every core already has a launch."""
+    return _libraries().limit(limits=1, user_api="blas")
+
+
+@functools.cache
+def _libraries() -> Any:
+    import scipy.linalg  # noqa: F401  JAX calls its LAPACK, which must be loaded to be found.
+    import threadpoolctl
+
+    return threadpoolctl.ThreadpoolController()
 
 
 def in_background(job: Callable[[], Result]) -> Future[Result]:

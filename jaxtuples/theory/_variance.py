@@ -28,6 +28,7 @@ _COVERED = (
     designs.Complete,
     designs.Stratified,
     designs.MatchedTuples,
+    designs.BalancedTuples,
     designs.FactorPairs,
 )
 
@@ -63,6 +64,17 @@ def variance_limit(
     contrast, is_blocked = as_contrast(contrast, dgp.arms), _is_blocked(covered)
     usual = is_blocked or isinstance(covered, designs.Stratified)
     chosen = None if estimator is None else as_estimator(estimator)
+    if (
+        is_blocked
+        and isinstance(chosen, estimators.CrossFitted)
+        and isinstance(chosen.base, NeighbourEstimator)
+    ):
+        chosen = None  # With perfect matching there is nothing left to adjust for.
+    if chosen is not None and isinstance(design, designs.BalancedTuples):
+        raise ValueError(
+            f"There is no theory for {type(chosen).__name__} under BalancedTuples. Use the "
+            "cross_fitted estimator, or simulate."
+        )
     if isinstance(chosen, estimators.Robust) or (chosen is None and not usual):
         return _variance(dgp, designs.Complete(dgp.arms), contrast, covariates, shares)
     if is_blocked and isinstance(chosen, estimators.FixedEffects | estimators.BlockCluster):
@@ -182,7 +194,7 @@ def _strata(design: designs.Stratified, moments: Moments) -> list[Int[Array, " n
 
 def _is_blocked(design: AllocatedDesign) -> bool:
     is_pairs = isinstance(design, designs.FactorPairs) and design.arms == 2
-    return is_pairs or isinstance(design, designs.MatchedTuples)
+    return is_pairs or isinstance(design, designs.MatchedTuples | designs.BalancedTuples)
 
 
 def _checked(

@@ -14,12 +14,12 @@ import scipy
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxtuples._compiling import HOT, ONCE, jit_with
-from jaxtuples._kernels.linear import deviations, matmul, standardize, whiten
+from jaxtuples._kernels.linear import deviations, least_squares, matmul, standardize, whiten
 from jaxtuples.matching import Matcher, Matching
 from jaxtuples.tuning._uncertainty import PilotFit, variance_factors
 from jaxtuples.tuning._weights import checked_pilot, fit_weights
 
-DESIGNS = ("complete", "matched_tuples", "replicates", "tuned")
+DESIGNS = ("complete", "matched_tuples", "replicates", "tuned", "balanced")
 MOST_PILOT_UNITS = 3000
 _DRAWN, _MOST_SAMPLES = 2048, 16
 
@@ -50,7 +50,7 @@ class Forecast(NamedTuple):
 
     def required_units(self, effect: float, power: float, alpha: float) -> list[int]:
         """The fewest units, in whole blocks, with which each design has this power."""
-        steps = self.arms * np.array([1, 1, 2, 1])
+        steps = self.arms * np.array([1, 1, 2, 1, 1])
         low, high = np.ones_like(steps), np.full_like(steps, 2**40)
         while (high - low > 1).any():
             middle = (low + high + 1) // 2
@@ -110,8 +110,10 @@ def forecast(
         return within / arms + (1 - 1 / arms) * across
 
     everything = np.ones(len(grid))
-    true = np.array([everything, plain[0], plain[1], tuned[0]])
-    believed = np.array([everything, by_neighbours(*plain), plain[1], by_neighbours(*tuned)])
+    true = np.array([everything, plain[0], plain[1], tuned[0], plain[2]])
+    believed = np.array(
+        [everything, by_neighbours(*plain[:2]), plain[1], by_neighbours(*tuned[:2]), plain[2]]
+    )
     share, total = float(explained), float(np.var(np.asarray(y), ddof=1))
     factors = variance_factors(PilotFit(*(np.asarray(a, float) for a in pilot)), share, believed)
     true, believed = (total * (1 - share + share * left) for left in (true, believed))
@@ -121,8 +123,9 @@ def forecast(
 @jit_with(HOT)
 def _unmatched(
     points: Float[Array, "drawn p"], signal: Float[Array, " drawn"], units: Any, arms: int
-) -> Float[Array, "2"]:
-    """The signal's variance within blocks without and with a replicate, in samples of `units`.
+) -> Float[Array, "3"]:
+    """The signal's variance within blocks, in samples of `units`: without a replicate, with one,
+    and less what is linear in the points.
 
     Each sample is a stratum, so that one program serves every size.
     """
@@ -130,10 +133,13 @@ def _unmatched(
     method = "sort" if points.shape[1] == 1 else "quick"
     matching = Matching(Matcher(method, "euclidean", None, sample, 1), points, sizes)
 
-    def within(blocks: Array) -> Array:
+    def within(signal: Array, blocks: Array) -> Array:
         return signal[blocks].var(1, ddof=1).mean(where=sample[blocks[:, 0]] < _MOST_SAMPLES)
 
-    return jnp.stack([within(matching.blocks(size)) for size in sizes])
+    blocks, doubled = map(matching.blocks, sizes)
+    x, y = (each[blocks] - each[blocks].mean(1, keepdims=True) for each in (points, signal))
+    curved = signal - matmul(points, least_squares(x.reshape(points.shape), y.ravel()))
+    return jnp.stack([within(signal, blocks), within(signal, doubled), within(curved, blocks)])
 
 
 @jit_with(ONCE)

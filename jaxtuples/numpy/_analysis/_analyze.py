@@ -34,6 +34,7 @@ def analyze(
     irregular: Literal["keep", "drop_lacking", "drop", "raise"] = "keep",
     leftovers: Literal["drop", "include"] = "drop",
     adjust: Any = None,
+    adjustment: Literal["linear", "cross_fit"] = "linear",
     cluster: Any = None,
     weights: Any = None,
     received: Any = None,
@@ -68,6 +69,8 @@ def analyze(
             whose make-up is not the commonest, or `raise` if there are any.
         leftovers: Whether to use the units that `design` marked as block -1.
         adjust: Covariates to adjust for.
+        adjustment: `linear` fits slopes between blocks. `cross_fit` learns them within blocks of
+            one make-up, so it needs few blocks, and is what a balanced design calls for.
         cluster: Each row's cluster, where whole clusters were assigned.
         weights: Each row's sampling weight.
         received: How much of the treatment each row took, for the effect on compliers.
@@ -86,6 +89,7 @@ def analyze(
         missing=missing,
         irregular=irregular,
         leftovers=leftovers,
+        adjustment=adjustment,
         multiplicity=multiplicity,
         joint=joint,
         draws=draws,
@@ -171,6 +175,7 @@ def _present(question: Question, findings: list[Findings], *, clustered: bool) -
             seed=None if options.draws is None else int(options.seed or 0),
             uses_neighbours=any(found.uses_neighbours for found in findings),
             population=options.population,
+            adjustment=options.adjustment,
             weighted=inputs.weights is not None,
             compliers=options.has_compliers,
             null=tuple(question.null.tolist())

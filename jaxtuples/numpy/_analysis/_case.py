@@ -143,7 +143,9 @@ def _sample(
 ) -> Sample:
     served = zip(Grouping._fields[:4], grouping, strict=False)
     formulas, reason = {name: int(blocks) for name, blocks in served if blocks}, ""
-    if options.variance not in ("auto", *formulas) and len(formulas) == 1:
+    if options.adjustment == "cross_fit":
+        reason = ", on what cross-fitting leaves"
+    elif options.variance not in ("auto", *formulas) and len(formulas) == 1:
         is_by_neighbours = options.variance in ("tuples", "contrast_pairs")
         reason = ", since too few blocks are alike for the one asked for" * is_by_neighbours
     elif options.variance == "auto" and options.population == "units" and grouping.uses_neighbours:

@@ -22,7 +22,8 @@ _CLEARLY = 0.01
 def about_level(data: Observed, fitted: Fitted, options: Options) -> dict[str, Any]:
     """Reasons why the tests may reject a truth too often, and whether each holds."""
     is_thin = (data.weights == 0).any(-1) & (fitted.observed.min(-1) < _FEW_UNITS)
-    columns = 0 if data.covariates is None else data.covariates.shape[-1]
+    is_linear = options.adjustment == "linear"
+    columns = data.covariates.shape[-1] if data.covariates is not None and is_linear else 0
     enough, df = _BLOCKS_A_COVARIATE * columns, np.min(np.asarray(fitted.fit.df), -1)
     return {
         "The fixed_effects variance can be invalid in a matched design: its test can reject too "

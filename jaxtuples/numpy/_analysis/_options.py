@@ -10,7 +10,7 @@ from jaxtyping import Float
 from jaxtuples._checks import one_of, probability, whole_number
 from jaxtuples._text import listing, unknown
 from jaxtuples.contrasts import Contrast
-from jaxtuples.estimators import Adjusted, Blocked, Compliers, Estimator, FixedEffects
+from jaxtuples.estimators import Adjusted, Blocked, Compliers, CrossFitted, Estimator, FixedEffects
 from jaxtuples.numpy._settings import key_of
 
 CHOICES = {
@@ -27,6 +27,7 @@ CHOICES = {
     "missing": ("raise", "drop_blocks", "available"),
     "irregular": ("keep", "drop_lacking", "drop", "raise"),
     "leftovers": ("drop", "include"),
+    "adjustment": ("linear", "cross_fit"),
     "multiplicity": ("holm", "benjamini_hochberg", "max_t"),
 }
 _MOST_DRAWS = 10_000_000
@@ -41,6 +42,7 @@ class Options:
     missing: str = "raise"
     irregular: str = "keep"
     leftovers: str = "drop"
+    adjustment: str = "linear"
     multiplicity: str | None = None
     joint: bool | Sequence[str] = False
     draws: int | None = None
@@ -62,17 +64,37 @@ class Options:
             raise ValueError("Effects on compliers have no max_t. Use multiplicity='holm'.")
         if self.variance == "fixed_effects" and self.population == "blocks":
             raise ValueError("With population='blocks', use variance='auto'.")
+        if self.adjustment == "cross_fit":
+            self._check_cross_fitting()
         self.plain()
+
+    def _check_cross_fitting(self) -> None:
+        if not self.adjusts:
+            raise ValueError("Cross-fitting needs covariates. Name them with adjust=.")
+        if self.variance not in ("auto", "contrast_pairs") or self.population == "blocks":
+            raise ValueError(
+                "Cross-fitting has its own variance, for the units or the sample. Pass "
+                "variance='auto' and population='units', or adjustment='linear'."
+            )
+        if self.has_compliers:
+            raise ValueError("Effects on compliers are not cross-fitted. Pass adjustment='linear'.")
+        if self.draws:
+            raise ValueError(
+                "A randomization test must redraw from the design, and shuffles in blocks are not "
+                "draws of a balanced one. With cross-fitting, leave out the draws."
+            )
 
     def plain(self) -> Blocked | FixedEffects:
         """The estimator of the arm means."""
         if self.variance == "fixed_effects":
             return FixedEffects(small_sample=True)
-        return Blocked(self.variance, population=self.population)
+        variance = "contrast_pairs" if self.adjustment == "cross_fit" else self.variance
+        return Blocked(variance, population=self.population)
 
     def of_assignment(self) -> Estimator:
         """The estimator of the effects of being assigned."""
-        return Adjusted(self.plain()) if self.adjusts else self.plain()
+        adjusted = CrossFitted if self.adjustment == "cross_fit" else Adjusted
+        return adjusted(self.plain()) if self.adjusts else self.plain()
 
     def estimator(self) -> Estimator:
         """The estimator of the effects that were asked for."""

@@ -137,6 +137,7 @@ class Method(NamedTuple):
     seed: int | None
     uses_neighbours: bool
     population: str
+    adjustment: str
     weighted: bool
     compliers: bool
     null: float | tuple[float, ...]
@@ -173,7 +174,8 @@ class Method(NamedTuple):
         else:
             lines.append("This variance uses no neighbours.")
         if self.adjusted_for:
-            lines.append(f"Adjusted for {listing(self.adjusted_for, 20)}.")
+            how = ", by cross-fitting" * (self.adjustment == "cross_fit")
+            lines.append(f"Adjusted for {listing(self.adjusted_for, 20)}{how}.")
         if self.null:
             values = self.null if isinstance(self.null, tuple) else [self.null]
             lines.append(f"Tests are against {listing([f'{value:g}' for value in values])}.")

@@ -148,6 +148,11 @@ def arrange(
             "Block fixed effects would not weight blocks of different make-up by their size. "
             "Pass variance='auto'."
         )
+    if options.adjustment == "cross_fit" and not (is_regular and len(order) >= 4):
+        raise ValueError(
+            "Cross-fitting needs four or more blocks of one make-up, and no leftovers. Pass "
+            + ("leftovers='drop'." if has_leftovers else "adjustment='linear'.")
+        )
     return Observed(
         means(y),
         inputs.adjust and np.column_stack([means(column) for column in inputs.adjust.values.T]),

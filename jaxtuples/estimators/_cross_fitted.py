@@ -1,0 +1,89 @@
+"""Adjustment that is learnt within blocks, so that it needs few of them."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxtuples._kernels.features import Features, check_features, expand
+from jaxtuples._kernels.indexing import take
+from jaxtuples._kernels.linear import matmul, safe_divide, safe_sqrt, whiten
+from jaxtuples.designs import Assignment
+from jaxtuples.estimators._contrast_pairs import ContrastPairs
+from jaxtuples.estimators._estimator import Experiment
+from jaxtuples.estimators._means import ArmMeans, MeansEstimator, arm_means, block_table
+from jaxtuples.estimators._slopes import codings, held_out_fits
+from jaxtuples.estimators._spread import Spread, Term
+
+
+class CrossFitted(MeansEstimator):
+    """`base` on what a fit from other blocks leaves, plus the mean of the fitted effects `t`.
+
+        estimate = base(residuals) + mean(t)        Var = base's + var(t) / N
+
+    The fit has slopes for all arms in common and for how the arms differ, each shrunk as far as
+    it is noise. It is on the covariates, on what a balanced design balanced, or on `features`:
+    `"quadratic"`, or a function of one unit's covariates. The level rests on simulation.
+    """
+
+    base: MeansEstimator = eqx.field(default_factory=ContrastPairs)
+    features: Features = eqx.field(default=None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        check_features(self.features)
+
+    def moments(self, experiment: Experiment) -> tuple[ArmMeans, Spread]:
+        assignment, plain = experiment.assignment, arm_means(experiment)
+        table, members = block_table(plain, "cross_fitted", fewest=4), assignment.members
+        assert members is not None
+        weights = jnp.ones_like(table) if plain.weights is None else plain.weights
+        weights /= weights.mean()
+        x = take(self._columns(experiment), members.ravel())
+        shares = weights.ravel() / weights.size
+        x = whiten(jnp.where(shares[:, None] > 0, x - matmul(shares, x), 0))[0]
+        coding, allocation = codings(assignment.arms), assignment.allocation
+        # Slopes for each arm would only fit noise where they take half the degrees of freedom.
+        if 2 * len(coding) * x.shape[1] > table.size - len(table) - assignment.arms:
+            coding = coding[:1]
+        coding = jnp.asarray(coding, table.dtype)
+        y = take(experiment.outcomes, members) - plain.level
+        centred = y - allocation.repeat(plain.offsets)
+        fits = held_out_fits(x.reshape(*y.shape, -1), centred, weights, coding, allocation)
+        residuals = y - (fits * allocation.repeat(coding).T).sum(2)
+        in_order = jnp.arange(y.size, dtype=jnp.int32)
+        tabled = Assignment(
+            allocation.arm_of(in_order), arms=allocation, members=in_order.reshape(y.shape)
+        )
+        seen = None if plain.weights is None else plain.weights.ravel()
+        means, spread = self.base.moments(Experiment(residuals.ravel(), tabled, None, seen))
+        fits = fits.reshape(y.size, -1)
+        centre = matmul(shares, fits)
+        means = means._replace(
+            level=plain.level + means.level, offsets=means.offsets + matmul(centre, coding)
+        )
+        if getattr(self.base, "population", "units") == "sample":
+            return means, spread
+        pulls = (fits - centre) * shares[:, None]
+        df = None if spread.terms[0].df is None else y.size - 1
+        drawn = Term(matmul(_root(matmul(pulls.T, pulls)), coding), df=df)
+        return means, Spread((*spread.terms, drawn), (*spread.joint_terms, drawn), spread.status)
+
+    def _columns(self, experiment: Experiment) -> Float[Array, "units columns"]:
+        x = experiment.assignment.balanced
+        if x is None or self.features is not None:
+            if experiment.covariates is None:
+                raise ValueError("Cross-fitting needs covariates. Pass them with covariates=.")
+            x = expand(experiment.covariates, self.features)
+        return x.astype(experiment.outcomes.dtype)
+
+
+def _root(covariance: Float[Array, "terms terms"]) -> Float[Array, "terms terms"]:
+    """Cholesky's rows, for a small matrix that may be singular."""
+    rounding = 4 * jnp.finfo(covariance.dtype).eps * jnp.diag(covariance)
+
+    def take_out(rest: Array, term: Array) -> tuple[Array, Array]:
+        pivot = jnp.where(rest[term, term] > rounding[term], rest[term, term], 0)
+        row = safe_divide(rest[term], safe_sqrt(pivot))
+        return rest - jnp.outer(row, row), row
+
+    return lax.scan(take_out, covariance, jnp.arange(len(covariance)))[1]
