@@ -1,6 +1,7 @@
 """Each matcher's cost and time, beside exact pairing by rustworkx."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -10,6 +11,7 @@ from scipy.spatial import KDTree
 from timing import Timing, in_fresh_process, print_header, print_row, race, seconds
 
 import jaxtuples as jt
+from jaxtuples._compiling import HOT, jit_with
 from jaxtuples.matching._matcher import Matcher, Matching
 from jaxtuples.paper._data import schools
 
@@ -50,9 +52,9 @@ def speed(table: np.ndarray) -> None:
         "rustworkx, pairs only": lambda: [peer(whitened(x)) for x in samples],
         "rustworkx, in matched order": lambda: [peer_in_order(whitened(x)) for x in samples],
     }
-    for method in ("pairing", "refined", "split"):
-        match = jax.jit(jax.vmap(functools.partial(jt.matching.blocks, size=2, method=method)))
-        jobs[method] = functools.partial(match, samples)
+    for method in ("quick", "pairing", "refined", "split"):
+        match = jax.vmap(functools.partial(jt.matching.blocks, size=2, method=method))
+        jobs[method] = functools.partial(jit_with(HOT)(match), samples)
     line = jax.jit(jax.vmap(functools.partial(jt.matching.blocks, size=2)))
     jobs["sort, first covariate"] = functools.partial(line, samples[:, :, 0])
     times = race(jobs, rounds=3)
@@ -84,22 +86,25 @@ def quality(table: np.ndarray) -> None:
         "Three values each, 4": lambda: rng.integers(3, size=(units, 4)) * 1.0,
         "Resampled schools, 9": lambda: table[rng.integers(len(table), size=units)],
     }
-    print_header("Data", "Mean excess of `pairing`", "Worst")
+    print_header("Data", "Mean excess of `quick`", "Worst", "Of `pairing`", "Worst")
     for name, draw in kinds.items():
-        excess = [
-            variance(x, jt.matching.blocks(x, 2, method="pairing"))
-            / variance(x, jt.matching.blocks(x, 2, method="exact"))
-            - 1
-            for x in (draw() for _ in range(3))
-        ]
-        print_row(name, f"{np.mean(excess):.1%}", f"{max(excess):.1%}")
+        methods = "exact", "quick", "pairing"
+        exact, *others = np.transpose(
+            [
+                [variance(x, jt.matching.blocks(x, 2, method=method)) for method in methods]
+                for x in (draw() for _ in range(3))
+            ]
+        )
+        excess = np.array(others) / exact - 1
+        print_row(name, *(f"{value:.1%}" for row in excess for value in (row.mean(), row.max())))
 
 
 def large_blocks(table: np.ndarray) -> None:
     """Within-block variance relative to exact recursive pairing, on the first 1,280 schools."""
-    print_header("Covariates", "Block size", "pairing", "refined", "split", "`exact` takes (s)")
+    methods = "exact", "quick", "polished", "pairing", "refined", "split"
+    print_header("Covariates", "Block size", *methods[1:], "`exact` takes (s)")
     for covariates in (4, 9):
-        x, methods = table[:UNITS, :covariates], ("exact", "pairing", "refined", "split")
+        x = table[:UNITS, :covariates]
         matchings = [Matching(Matcher(m, None, None, None, 1), jax.numpy.array(x)) for m in methods]
         slowest = seconds(functools.partial(matchings[0].blocks, 64))
         for size in (32, 64):
@@ -109,24 +114,51 @@ def large_blocks(table: np.ndarray) -> None:
             )
 
 
-def split(units: int) -> Timing:
+def large_samples() -> None:
+    """Pairs of 5,000 normal units, against the peer's."""
+    print_header("Covariates", "Excess of `quick`", "Of `split`")
+    for covariates in (2, 5, 9):
+        x = np.random.default_rng(covariates).normal(size=(5000, covariates))
+        best = variance(x, peer(whitened(x)))
+        costs = (variance(x, jt.matching.blocks(x, 2, method=m)) for m in ("quick", "split"))
+        print_row(covariates, *(f"{cost / best - 1:.1%}" for cost in costs))
+
+
+def tree(table: np.ndarray) -> None:
+    """Every block size from 2 to 128, from one program."""
+    sizes = [2**level for level in range(1, 8)]
+    samples = table[np.random.default_rng(0).integers(len(table), size=(SAMPLES, UNITS))]
+
+    def job(method: str) -> Callable[[], object]:
+        matcher = Matcher(method, None, None, None, 1)
+        match = jax.vmap(lambda x: list(map(Matching(matcher, x, sizes).blocks, sizes)))
+        return functools.partial(jit_with(HOT)(match), samples)
+
+    print_header("Matcher", "ms a tree", "Compile (s)")
+    for name, timing in race({m: job(m) for m in ("quick", "pairing")}, rounds=3).items():
+        print_row(name, f"{timing.warm / SAMPLES * 1e3:.1f}", f"{timing.compilation:.1f}")
+
+
+def scale(units: int) -> Timing:
     """Blocks of 4 on 5 covariates."""
     x = jax.random.normal(jax.random.key(0), (units, 5))
-    job = jax.jit(functools.partial(jt.matching.blocks, size=4, method="split"))
+    job = jax.jit(functools.partial(jt.matching.blocks, size=4, method="quick"))
     programs = []
     compilation = seconds(lambda: programs.append(job.lower(x).compile()))
     return Timing(seconds(lambda: programs[0](x)), compilation)
 
 
 def main() -> None:
-    """Print the four tables."""
+    """Print the tables."""
     table, _ = schools(schools_option(__doc__))
     speed(table)
+    tree(table)
     quality(table)
     large_blocks(table)
-    print_header("Units", "`split` (s)", "Compile (s)", "Peak memory (GB)")
+    large_samples()
+    print_header("Units", "`quick` (s)", "Compile (s)", "Peak memory (GB)")
     for units in (100_000, 1_000_000):
-        timing, memory = in_fresh_process(split, units)
+        timing, memory = in_fresh_process(scale, units)
         print_row(f"{units:,}", f"{timing.warm:.1f}", f"{timing.compilation:.1f}", f"{memory:.2f}")
 
 

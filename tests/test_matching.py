@@ -7,6 +7,7 @@ import pytest
 
 import jaxtuples as jt
 from jaxtuples.matching import blocks
+from jaxtuples.matching._matcher import Matcher, Matching, resolve
 from jaxtuples.matching._split import _parts
 from tests.helpers import keys, optimal_cost, within
 
@@ -31,11 +32,13 @@ def kinds(units, seed):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_pairing_is_near_the_optimum(seed):
+def test_pairs_are_near_the_optimum(seed):
     for kind, (x, bound) in kinds(200, seed).items():
-        pairs = blocks(x, 2, method="pairing", metric="euclidean")
-        assert_partition(pairs, 200, 2)
-        assert 2 * within(x, pairs) <= bound * optimal_cost(x), kind
+        optimum = optimal_cost(x)
+        for method in ("quick", "pairing"):
+            pairs = blocks(x, 2, method=method, metric="euclidean")
+            assert_partition(pairs, 200, 2)
+            assert 2 * within(x, pairs) <= bound * optimum, (kind, method)
 
 
 def all_pairings(items):
@@ -56,7 +59,14 @@ def test_exact_is_the_brute_force_optimum_across_odd_clusters(wide):
 
 @pytest.mark.parametrize(
     ("method", "size", "count"),
-    [("pairing", 3, 9), ("refined", 6, 4), ("split", 300, 5), ("pairing", 2, 1), ("exact", 4, 3)],
+    [
+        ("pairing", 3, 9),
+        ("refined", 6, 4),
+        ("polished", 3, 9),
+        ("split", 300, 5),
+        ("pairing", 2, 1),
+        ("exact", 4, 3),
+    ],
 )
 def test_degenerate_covariates_give_a_partition(method, size, count):
     units = size * count
@@ -66,7 +76,7 @@ def test_degenerate_covariates_give_a_partition(method, size, count):
         assert_partition(blocks(x, size, method=method), units, size)
 
 
-@pytest.mark.parametrize(("method", "size"), [("pairing", 3), ("refined", 6)])
+@pytest.mark.parametrize(("method", "size"), [("pairing", 3), ("refined", 6), ("polished", 3)])
 def test_clear_clusters_are_found_and_neighbours_are_close(method, size):
     count = {3: 9, 6: 4}[size]  # The shapes that the test above has compiled.
     places = np.array([0, 1, 20, 21, 40, 41, 60, 61, 63])[:count]
@@ -80,7 +90,12 @@ def test_clear_clusters_are_found_and_neighbours_are_close(method, size):
 
 @pytest.mark.parametrize(
     ("method", "covariates", "size", "counts"),
-    [("sort", 1, 4, [3, 1, 4]), ("refined", 2, 3, [3, 1, 4]), ("split", 2, 260, [3, 1, 2])],
+    [
+        ("sort", 1, 4, [3, 1, 4]),
+        ("refined", 2, 3, [3, 1, 4]),
+        ("split", 2, 260, [3, 1, 2]),
+        ("quick", 2, 2, [1501, 1, 703]),
+    ],
 )
 def test_no_block_mixes_strata(method, covariates, size, counts):
     strata = RNG.permutation(np.repeat(["b", "a", "c"], np.multiply(counts, size)))
@@ -94,6 +109,21 @@ def test_row_order_and_a_linear_map_do_not_change_mahalanobis_blocks(x64):
     x, rows = RNG.normal(size=(24, 3)), RNG.permutation(24)
     moved = blocks((x @ RNG.normal(size=(3, 3)) + 5)[rows], 2)
     np.testing.assert_array_equal(rows[moved], blocks(x, 2))
+
+
+def test_quick_blocks_do_not_depend_on_which_other_sizes_are_asked_for():
+    x, matcher = RNG.normal(size=(200, 4)), Matcher("quick", "euclidean", None, None, 1)
+    shared = Matching(matcher, jax.numpy.asarray(x))
+    assert_partition(shared.blocks(8), 200, 8)
+    np.testing.assert_array_equal(
+        shared.blocks(2), blocks(x, 2, method="quick", metric="euclidean")
+    )
+
+
+def test_each_meaning_of_auto():
+    cases = [(64, 1, 8), (64, 2, 4), (64, 2, 8), (8192, 2, 8)]
+    assert [resolve("auto", *case) for case in cases] == ["sort", "quick", "polished", "quick"]
+    assert [resolve("auto_1", *case) for case in cases] == ["sort", "pairing", "refined", "split"]
 
 
 def test_no_swap_improves_refined_blocks():

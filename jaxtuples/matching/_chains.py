@@ -3,6 +3,7 @@
 Every product that is added to is exact, so fused multiply-adds cannot change the pairs.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -18,7 +19,7 @@ from jaxtuples.matching._pairing import TEMPERS, scramble
 
 Cost = Callable[[Int[Array, "..."], Int[Array, "..."]], Float32[Array, "..."]]
 
-CHAINS, _LINKS = 32, 10
+CHAINS, _LINKS, _LEAPS = 32, 10, 3
 _ROUNDING = 2.0**-17
 _SLOTS = 2**12  # Pairs are claimed modulo this, so that a round costs the same in any sample.
 
@@ -29,18 +30,36 @@ def exchange(
     mate: Int[Array, " n"],
     paid: Float32[Array, " n"],
     waiting: Int[Array, " chains"],
+    strangers: Int[Array, " strangers"],
     number: Int[Array, ""],
 ) -> tuple[Int[Array, " n"], Float32[Array, " n"]]:
-    """Mates and what each pays, after one chain from each of `waiting`."""
+    """Mates and what each pays, after one chain from each of `waiting`.
+
+    Lists do not reach from one cluster to the next, so the first steps may go to one of `strangers`.
+    """
     chain, link = np.arange(CHAINS, dtype=np.int32), np.arange(_LINKS + 1, dtype=np.int32)[:, None]
     greed, homing = take(TEMPERS, (number + chain) % len(TEMPERS)).T[:, :, None]
     width = near.items.shape[1]
+    partners, among = take(mate, strangers), np.arange(len(strangers), dtype=np.int32)
+    lure = greed * take(paid, strangers) - homing * cost(waiting[:, None], partners[None])
 
-    def step(state: tuple[Array, Array, Array], at: Array) -> tuple[tuple, tuple]:
+    def with_leap(free: Array, visited: Array, options: Array, price: Array) -> tuple[Array, Array]:
+        """The best stranger takes the last neighbour's place, unless there is no list at all."""
+        seen = functools.reduce(
+            jnp.logical_or, (jnp.minimum(strangers, partners) == visited[:_LEAPS, :, None])
+        )
+        prices = cost(free[:, None], strangers[None])
+        best = pack(jnp.where(seen, -FORBIDDEN, lure - prices), among, len(among)).max(1)
+        leap = take(strangers, unpack(best, len(among)))[:, None]
+        leaps = (np.arange(width) == width - 1) & (price[:, :1] < FORBIDDEN / 2)
+        return jnp.where(leaps, leap, options), jnp.where(leaps, cost(free[:, None], leap), price)
+
+    def step(state: tuple[Array, ...], at: Array) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
         taken, running, visited = state
         free = take(mate, taken)
         visited = jnp.where(link == at, jnp.minimum(taken, free), visited)
-        options, price = take(near.items, free), take(near.costs, free)
+        listed = take(near.items, free), take(near.costs, free)
+        options, price = lax.cond(at < _LEAPS, lambda: with_leap(free, visited, *listed), lambda: listed)
         freed = take(mate, options)
         saved, closing = take(paid, options), cost(waiting[:, None], freed)
         seen = (jnp.minimum(options, freed) == visited[:, :, None]).any(0)
@@ -54,7 +73,8 @@ def exchange(
         return (taken, running, visited), (taken, price, closing, running - closing)
 
     saved = take(paid, waiting)
-    start = waiting, saved - saved * _ROUNDING, jnp.full((_LINKS + 1, CHAINS), -1, jnp.int32)
+    visited = jnp.full((_LINKS + 1, CHAINS), -1, jnp.int32)
+    start = waiting, saved - saved * _ROUNDING, visited
     taken, price, closing, gains = lax.scan(step, start, link[:-1, 0])[1]
     best = pack(gains, link[:-1], _LINKS).max(0)
     last = unpack(best, _LINKS) + 1

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float32, Int
 
-from jaxtuples._kernels.indexing import take
+from jaxtuples._kernels.indexing import place, take
 from jaxtuples.matching._chains import CHAINS, Cost, costly, exchange
 from jaxtuples.matching._greedy_windows import greedy_start
 from jaxtuples.matching._items import DIAMETER, Columns, Items, between, cut, runs
@@ -17,7 +17,8 @@ from jaxtuples.matching._neighbours import TILE, Neighbours, neighbours
 from jaxtuples.matching._regions import regions
 
 _MOST_IN_ONE_WINDOW, _WINDOW = 4096, 1024
-_ITEMS_A_ROUND, _FEWEST_ROUNDS = 28, 8
+_ITEMS_A_ROUND, _EXTRA_ROUNDS = 36, 8
+_STRIDE = 40_507  # A prime, whose multiples scatter over any count.
 
 
 def capacity_for(count: int) -> int:
@@ -57,14 +58,17 @@ def order_in_pairs(items: Items, count: Int[Array, ""], may_be_odd: bool) -> Int
             is_odd & ((index == single) | (index == count)), single + count - index, mate
         )
     mate = _improve(cost, near, least, mate, count, window)
-    key = 2 * jnp.minimum(index, mate) + (index > mate)
+    role = jnp.zeros_like(index)
     if may_be_odd:
         single = take(mate, jnp.minimum(count, capacity - 1))
         close = take(near.items, single)[take(near.costs, single).argmin()]
         close = jnp.where(take(follows_copy, single), single - 1, close)
-        role = (index == take(mate, close)) + 2 * (index == close) + 3 * (index == single)
-        key = jnp.where(is_odd & (role > 0), 2 * capacity + role, key)
-    return lax.sort((jnp.where(index < count, key, 3 * capacity), order), num_keys=1)[1]
+        for number, item in enumerate([take(mate, close), close, single], 1):
+            role = jnp.where(is_odd & (index == item), number, role)
+    pairs_before = jnp.cumsum((index < mate) & (role == 0), dtype=jnp.int32) - 1
+    position = 2 * take(pairs_before, jnp.minimum(index, mate)) + (index > mate)
+    position = jnp.where(role > 0, count - 4 + role, position)  # Those three come last.
+    return place(order, jnp.where(index < count, position, index))
 
 
 def _inward(items: Items, count: Int[Array, ""]) -> Int[Array, " n"]:
@@ -103,8 +107,11 @@ def _improve(
         waiting = start + costly(cut(paid, start, window), cut(least, start, window), number)
         # A chain from the phantom can end anywhere, and so moves the one left over.
         waiting = jnp.where((np.arange(CHAINS) == 0) & (count & 1 == 1), count, waiting)
-        return exchange(cost, near, mate, paid, waiting, number)
+        scattered = lax.rem((number * CHAINS + index[:CHAINS] & 2**15 - 1) * _STRIDE, count)
+        strangers = jnp.concatenate([waiting, scattered])
+        strangers = jnp.where(strangers < count, strangers, 0)
+        return exchange(cost, near, mate, paid, waiting, strangers, number)
 
     paid = jnp.where(mate == index, 0, cost(index, mate))
-    rounds = runs(count, _ITEMS_A_ROUND) + _FEWEST_ROUNDS
+    rounds = runs(count, _ITEMS_A_ROUND) + jnp.minimum(runs(count, 3), _EXTRA_ROUNDS)
     return lax.fori_loop(0, rounds, one_round, (mate, paid))[0]
