@@ -1,4 +1,5 @@
 import itertools
+import zlib
 
 import chex
 import jax
@@ -118,6 +119,13 @@ def test_quick_blocks_do_not_depend_on_which_other_sizes_are_asked_for():
     np.testing.assert_array_equal(
         shared.blocks(2), blocks(x, 2, method="quick", metric="euclidean")
     )
+
+
+def test_quick_pairs_are_the_same_in_every_release():
+    """A change of algorithm needs a new matcher name, not a new value."""
+    x = np.random.default_rng(0).normal(size=(200, 4))
+    pairs = blocks(x, 2, method="quick", metric="euclidean")
+    assert zlib.crc32(np.asarray(pairs, "<i4").tobytes()) == 1030218011
 
 
 def test_each_meaning_of_auto():

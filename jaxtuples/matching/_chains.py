@@ -59,7 +59,9 @@ def exchange(
         free = take(mate, taken)
         visited = jnp.where(link == at, jnp.minimum(taken, free), visited)
         listed = take(near.items, free), take(near.costs, free)
-        options, price = lax.cond(at < _LEAPS, lambda: with_leap(free, visited, *listed), lambda: listed)
+        options, price = lax.cond(
+            at < _LEAPS, lambda: with_leap(free, visited, *listed), lambda: listed
+        )
         freed = take(mate, options)
         saved, closing = take(paid, options), cost(waiting[:, None], freed)
         seen = (jnp.minimum(options, freed) == visited[:, :, None]).any(0)

@@ -12,12 +12,14 @@ from jaxtyping import Array, Bool, Float32, Int
 from jaxtuples._kernels.indexing import place, take
 from jaxtuples.matching._chains import CHAINS, Cost, costly, exchange
 from jaxtuples.matching._greedy_windows import greedy_start
-from jaxtuples.matching._items import DIAMETER, Columns, Items, between, cut, runs
+from jaxtuples.matching._items import DIAMETER, Columns, Items, between, cut, paste, runs
 from jaxtuples.matching._neighbours import TILE, Neighbours, neighbours
 from jaxtuples.matching._regions import regions
 
 _MOST_IN_ONE_WINDOW, _WINDOW = 4096, 1024
-_ITEMS_A_ROUND, _EXTRA_ROUNDS = 36, 8
+_ITEMS_A_ROUND, _SMALL = 44, 512
+# Scattered strangers, all strangers, and rounds beyond those that the count earns.
+_EFFORT, _SMALL_EFFORT = (8, 32, 8), (32, 64, 20)
 _STRIDE = 40_507  # A prime, whose multiples scatter over any count.
 
 
@@ -82,7 +84,13 @@ def _inward(items: Items, count: Int[Array, ""]) -> Int[Array, " n"]:
     ).view(jnp.int32)
     keys = [jnp.where(index < count, ~radius, 0), aside]
     keys += [] if items.strata is None else [items.strata]
-    return lax.sort((*keys, index), num_keys=len(keys))[-1]
+
+    def sort_first(length: int) -> Array:
+        operands = [values[:length] for values in (*keys, index)]
+        return paste(index, lax.sort(operands, num_keys=len(keys))[-1], 0)
+
+    few = capacity // 4  # Most levels have no more, and need not sort the whole capacity.
+    return lax.cond(count <= few, lambda: sort_first(few), lambda: sort_first(capacity))
 
 
 def _precedes_copy(items: Items) -> Bool[Array, " n"]:
@@ -101,17 +109,20 @@ def _improve(
     """Rounds of chains, which start in each window in turn and may lead anywhere."""
     index, windows = jnp.arange(len(mate), dtype=jnp.int32), runs(count, window)
 
+    # One bad bridge between clusters weighs most in a small sample, where more search costs least.
+    few, many, extra = _SMALL_EFFORT if len(mate) <= _SMALL else _EFFORT
+
     def one_round(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         mate, paid = state
         start = lax.rem(number, windows) * window
         waiting = start + costly(cut(paid, start, window), cut(least, start, window), number)
         # A chain from the phantom can end anywhere, and so moves the one left over.
         waiting = jnp.where((np.arange(CHAINS) == 0) & (count & 1 == 1), count, waiting)
-        scattered = lax.rem((number * CHAINS + index[:CHAINS] & 2**15 - 1) * _STRIDE, count)
-        strangers = jnp.concatenate([waiting, scattered])
+        scattered = lax.rem((number * CHAINS + index[:few] & 2**15 - 1) * _STRIDE, count)
+        strangers = jnp.concatenate([waiting[: many - few], scattered])
         strangers = jnp.where(strangers < count, strangers, 0)
         return exchange(cost, near, mate, paid, waiting, strangers, number)
 
     paid = jnp.where(mate == index, 0, cost(index, mate))
-    rounds = runs(count, _ITEMS_A_ROUND) + jnp.minimum(runs(count, 3), _EXTRA_ROUNDS)
+    rounds = runs(count, _ITEMS_A_ROUND) + jnp.minimum(runs(count, 3), extra)
     return lax.fori_loop(0, rounds, one_round, (mate, paid))[0]
