@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -48,7 +49,7 @@ def peer_in_order(x: np.ndarray) -> np.ndarray:
 def speed(table: np.ndarray) -> None:
     """Pairs, in matched order, of resampled schools with nine covariates."""
     samples = table[np.random.default_rng(0).integers(len(table), size=(SAMPLES, UNITS))]
-    jobs = {
+    jobs: dict[str, Callable[[], Any]] = {
         "rustworkx, pairs only": lambda: [peer(whitened(x)) for x in samples],
         "rustworkx, in matched order": lambda: [peer_in_order(whitened(x)) for x in samples],
     }

@@ -21,6 +21,7 @@ Cost = Callable[[Int[Array, "..."], Int[Array, "..."]], Float32[Array, "..."]]
 
 CHAINS, _LINKS, _LEAPS = 32, 10, 3
 _ROUNDING = 2.0**-17
+_count = functools.partial(jnp.arange, dtype=jnp.int32)
 _SLOTS = 2**12  # Pairs are claimed modulo this, so that a round costs the same in any sample.
 
 
@@ -35,12 +36,12 @@ def exchange(
 ) -> tuple[Int[Array, " n"], Float32[Array, " n"]]:
     """Mates and what each pays, after one chain from each of `waiting`.
 
-    Lists do not reach from one cluster to the next, so the first steps may go to one of `strangers`.
+    Lists do not reach between clusters, so the first steps may go to one of `strangers`.
     """
-    chain, link = np.arange(CHAINS, dtype=np.int32), np.arange(_LINKS + 1, dtype=np.int32)[:, None]
+    chain, link = _count(CHAINS), _count(_LINKS + 1)[:, None]
     greed, homing = take(TEMPERS, (number + chain) % len(TEMPERS)).T[:, :, None]
     width = near.items.shape[1]
-    partners, among = take(mate, strangers), np.arange(len(strangers), dtype=np.int32)
+    partners, among = take(mate, strangers), _count(len(strangers))
     lure = greed * take(paid, strangers) - homing * cost(waiting[:, None], partners[None])
 
     def with_leap(free: Array, visited: Array, options: Array, price: Array) -> tuple[Array, Array]:
@@ -66,7 +67,7 @@ def exchange(
         saved, closing = take(paid, options), cost(waiting[:, None], freed)
         seen = (jnp.minimum(options, freed) == visited[:, :, None]).any(0)
         appeal = jnp.where(seen, -FORBIDDEN, greed * saved - price - homing * closing)
-        best = pack(appeal, np.arange(width, dtype=np.int32), width).max(1)
+        best = pack(appeal, _count(width), width).max(1)
         choice = chain * width + unpack(best, width)
         taken, price, saved, closing = (
             take(values.ravel(), choice) for values in (options, price, saved, closing)
@@ -98,6 +99,6 @@ def costly(
     paid: Float32[Array, " n"], least: Float32[Array, " n"], number: Int[Array, ""]
 ) -> Int[Array, " chains"]:
     """Items to start from: by chance, but mostly those that pay well above the least they could."""
-    index = np.arange(len(paid), dtype=np.int32)
+    index = _count(len(paid))
     urge = (paid - least + paid / 8) * scramble(index + number * len(paid)) ** 8
     return unpack(pack(urge, index, len(paid)).reshape(-1, CHAINS).max(0), len(paid))

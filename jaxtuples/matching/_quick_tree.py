@@ -110,7 +110,7 @@ def _orders(
             return (orders.at[row].set(members), merged.padded(capacity)), None
 
         start = jnp.pad(known, ((0, len(sizes)), (0, 0))), own.padded(capacity)
-        return lax.scan(step, start, (sizes, kinds, rows))[0][0]
+        return lax.scan(step, start, tuple(map(jnp.asarray, (sizes, kinds, rows))))[0][0]
 
     return sequential_on_cpu(run, points, strata, known)
 
