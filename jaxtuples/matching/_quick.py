@@ -9,15 +9,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float32, Int
 
-from jaxtuples._kernels.indexing import take
+from jaxtuples._kernels.indexing import place, take
 from jaxtuples.matching._chains import CHAINS, Cost, costly, exchange
 from jaxtuples.matching._greedy_windows import greedy_start
-from jaxtuples.matching._items import DIAMETER, Columns, Items, between, cut, runs
+from jaxtuples.matching._items import DIAMETER, Columns, Items, between, cut, paste, runs
 from jaxtuples.matching._neighbours import TILE, Neighbours, neighbours
 from jaxtuples.matching._regions import regions
 
 _MOST_IN_ONE_WINDOW, _WINDOW = 4096, 1024
-_ITEMS_A_ROUND, _FEWEST_ROUNDS = 28, 8
+_ITEMS_A_ROUND, _SMALL = 44, 512
+# Scattered strangers, all strangers, and rounds beyond those that the count earns.
+_EFFORT, _SMALL_EFFORT = (8, 32, 8), (32, 64, 20)
+_STRIDE = 40_507  # A prime, whose multiples scatter over any count.
 
 
 def capacity_for(count: int) -> int:
@@ -57,14 +60,17 @@ def order_in_pairs(items: Items, count: Int[Array, ""], may_be_odd: bool) -> Int
             is_odd & ((index == single) | (index == count)), single + count - index, mate
         )
     mate = _improve(cost, near, least, mate, count, window)
-    key = 2 * jnp.minimum(index, mate) + (index > mate)
+    role = jnp.zeros_like(index)
     if may_be_odd:
         single = take(mate, jnp.minimum(count, capacity - 1))
         close = take(near.items, single)[take(near.costs, single).argmin()]
         close = jnp.where(take(follows_copy, single), single - 1, close)
-        role = (index == take(mate, close)) + 2 * (index == close) + 3 * (index == single)
-        key = jnp.where(is_odd & (role > 0), 2 * capacity + role, key)
-    return lax.sort((jnp.where(index < count, key, 3 * capacity), order), num_keys=1)[1]
+        for number, item in enumerate([take(mate, close), close, single], 1):
+            role = jnp.where(is_odd & (index == item), number, role)
+    pairs_before = jnp.cumsum((index < mate) & (role == 0), dtype=jnp.int32) - 1
+    position = 2 * take(pairs_before, jnp.minimum(index, mate)) + (index > mate)
+    position = jnp.where(role > 0, count - 4 + role, position)  # Those three come last.
+    return place(order, jnp.where(index < count, position, index))
 
 
 def _inward(items: Items, count: Int[Array, ""]) -> Int[Array, " n"]:
@@ -78,7 +84,13 @@ def _inward(items: Items, count: Int[Array, ""]) -> Int[Array, " n"]:
     ).view(jnp.int32)
     keys = [jnp.where(index < count, ~radius, 0), aside]
     keys += [] if items.strata is None else [items.strata]
-    return lax.sort((*keys, index), num_keys=len(keys))[-1]
+
+    def sort_first(length: int) -> Array:
+        operands = [values[:length] for values in (*keys, index)]
+        return paste(index, lax.sort(operands, num_keys=len(keys))[-1], 0)
+
+    few = capacity // 4  # Most levels have no more, and need not sort the whole capacity.
+    return lax.cond(count <= few, lambda: sort_first(few), lambda: sort_first(capacity))
 
 
 def _precedes_copy(items: Items) -> Bool[Array, " n"]:
@@ -97,14 +109,20 @@ def _improve(
     """Rounds of chains, which start in each window in turn and may lead anywhere."""
     index, windows = jnp.arange(len(mate), dtype=jnp.int32), runs(count, window)
 
+    # One bad bridge between clusters weighs most in a small sample, where more search costs least.
+    few, many, extra = _SMALL_EFFORT if len(mate) <= _SMALL else _EFFORT
+
     def one_round(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         mate, paid = state
         start = lax.rem(number, windows) * window
         waiting = start + costly(cut(paid, start, window), cut(least, start, window), number)
         # A chain from the phantom can end anywhere, and so moves the one left over.
         waiting = jnp.where((np.arange(CHAINS) == 0) & (count & 1 == 1), count, waiting)
-        return exchange(cost, near, mate, paid, waiting, number)
+        scattered = lax.rem((number * CHAINS + index[:few] & 2**15 - 1) * _STRIDE, count)
+        strangers = jnp.concatenate([waiting[: many - few], scattered])
+        strangers = jnp.where(strangers < count, strangers, 0)
+        return exchange(cost, near, mate, paid, waiting, strangers, number)
 
     paid = jnp.where(mate == index, 0, cost(index, mate))
-    rounds = runs(count, _ITEMS_A_ROUND) + _FEWEST_ROUNDS
+    rounds = runs(count, _ITEMS_A_ROUND) + jnp.minimum(runs(count, 3), extra)
     return lax.fori_loop(0, rounds, one_round, (mate, paid))[0]
