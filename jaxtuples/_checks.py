@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+MOST_INDEXED = 2**30
+
 
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is a tracer, whose value cannot be read."""
@@ -21,6 +23,13 @@ def whole_number(name: str, value: Any, *, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def unit_count(units: Any) -> int:
+    """A number of units that 32-bit indices and counters can serve."""
+    if (count := whole_number("units", units)) > MOST_INDEXED:
+        raise ValueError(f"units can be at most {MOST_INDEXED:,}, not {count:,}. Use fewer.")
+    return count
 
 
 def probability(name: str, value: Any) -> None:

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 
 from jaxtuples._checks import is_traced
+from jaxtuples._fingerprint import Edition
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
@@ -23,6 +24,17 @@ ONE_CORE = {
 ONCE = HOT | {"xla_backend_optimization_level": 0}
 
 
+def lenient(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
+    """`function` under JAX's usual rules of promotion, which the core is written for."""
+
+    @functools.wraps(function)
+    def call(*arguments: Parameters.args, **keywords: Parameters.kwargs) -> Result:
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            return function(*arguments, **keywords)
+
+    return call
+
+
 def supported(options: Mapping[str, Any], platform: str | None = None) -> dict[str, Any]:
     """Those of a CPU's compiler `options` that this version of XLA knows."""
     if (platform or jax.default_backend()) != "cpu":
@@ -35,19 +47,31 @@ def supported(options: Mapping[str, Any], platform: str | None = None) -> dict[s
 def jit_with(
     options: Mapping[str, Any],
 ) -> Callable[[Callable[Parameters, Result]], Callable[Parameters, Result]]:
-    """`filter_jit`, with compiler options unless the call is part of a larger program."""
+    """`filter_jit`, with compiler options unless the call is part of a larger program.
+
+    It traces again when a value has changed that the user's code in the arguments reads.
+    """
 
     def decorate(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
-        @functools.cache
-        def jitted(is_outermost: bool) -> Callable[Parameters, Result]:
-            chosen: Any = {"compiler_options": supported(options)} if is_outermost else {}
-            return eqx.filter_jit(function, **chosen)
+        def traced(edition: str, arguments: Any, keywords: Any) -> Result:
+            return function(*arguments, **keywords)
 
+        traced.__name__ = function.__name__
+
+        @functools.cache
+        def jitted(is_outermost: bool) -> Callable[..., Result]:
+            chosen: Any = {"compiler_options": supported(options)} if is_outermost else {}
+            return eqx.filter_jit(traced, **chosen)
+
+        @lenient
         @functools.wraps(function)
         def call(*arguments: Parameters.args, **keywords: Parameters.kwargs) -> Result:
             # Inside jit, even a constant comes back as a tracer.
             is_outermost = not is_traced((arguments, keywords, jax.device_put(0)))
-            return jitted(is_outermost)(*arguments, **keywords)
+            edition = Edition(arguments, keywords)
+            result = jitted(is_outermost)(edition.name, arguments, keywords)
+            edition.traced()
+            return result
 
         return call
 

@@ -18,6 +18,8 @@ class Status(enum.IntEnum):
     INVALID_STRATA = 6
     TOO_MANY_COVARIATES = 7
     NO_TAKE_UP = 8
+    INVALID_ASSIGNMENT = 9
+    UNKNOWN_TRUTH = 10
 
     @property
     def message(self) -> str:
@@ -55,6 +57,15 @@ _MESSAGES = {
     Status.NO_TAKE_UP: (
         "The arms of a contrast do not differ in what was received, so it has no compliers. "
         "Estimate only contrasts of arms whose take-up differs, or the effects of assignment."
+    ),
+    Status.INVALID_ASSIGNMENT: (
+        "The design repeats or omits units, or gives an arm that does not exist or that its blocks "
+        "contradict. Check its indices; matching gives -1 where covariates hold NaN."
+    ),
+    Status.UNKNOWN_TRUTH: (
+        "The true arm means are not finite, or cannot be integrated because a unit's outcome "
+        "depends on other units, as through a sample's quantile or SD. Give them with means=, or "
+        "with a means method."
     ),
 }
 

@@ -66,13 +66,13 @@ def test_the_chunk_follows_the_memory_budget():
     assert small.program.memory <= 2**19
 
 
-def test_a_batched_lapack_call_gets_one_launch_at_a_time():
+def test_lapack_calls_are_unbatched_so_that_launches_can_overlap():
     class Solved(estimators.Estimator):
         def estimate(self, experiment, contrast):
             solution = jnp.linalg.inv(experiment.outcomes[:9].reshape(3, 3))[0, :1]
             return estimators.Estimate(solution, abs(solution))
 
-    assert runner(Solved())._workers == 1
+    assert runner(Solved()).program.can_overlap
 
 
 def everything(key):

@@ -119,7 +119,7 @@ def test_delta_method_errors_match_the_spread_over_many_studies():
         study = fake_study(rng, 1000)
         related = study.estimate / 2 + fake_study(rng, 1000).estimate
         result = study.diagnose(baseline=eqx.tree_at(lambda s: s.estimate, study, related))
-        results.append([result.sd, result.mse_ratio])
+        results.append([result.sd, result.mse_ratio, result.se_ratio])
     values, errors = np.moveaxis(np.array(results), 2, 0)
     np.testing.assert_allclose(errors.mean(0), values.std(0), rtol=0.15)
 

@@ -7,6 +7,8 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxtuples._kernels.batching import sequential_on_cpu
 
+_LONGEST_PRODUCT = 2**16
+
 
 def matmul(left: Float[ArrayLike, "..."], right: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
     """A product in full precision; accelerators would otherwise use TF32 or bfloat16."""
@@ -15,6 +17,8 @@ def matmul(left: Float[ArrayLike, "..."], right: Float[ArrayLike, "..."]) -> Flo
 
 def column_means(table: Float[Array, "rows columns"]) -> Float[Array, " columns"]:
     """`table.mean(0)`, as a product: XLA's CPU reduction is slow over a few long columns."""
+    if len(table) > _LONGEST_PRODUCT:  # A reduction adds in a tree, and so keeps its digits.
+        return table.mean(0)
     return matmul(jnp.ones(len(table), table.dtype), table) / len(table)
 
 

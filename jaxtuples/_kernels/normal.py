@@ -22,6 +22,8 @@ _TAYLOR_TERMS = 7  # Exact to float32's rounding within a quarter turn.
 @functools.partial(jax.jit, static_argnames=("shape", "dtype"))
 def normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike = float) -> Array:
     """Independent standard normals."""
+    if math.prod(shape) >= 2**32:
+        raise ValueError(f"A sample of shape {shape} has 2**32 values or more. Use fewer units.")
     if jax.dtypes.canonicalize_dtype(dtype) != jnp.float32:
         return unfused(lambda key: jax.random.normal(fast(key), shape, dtype), key)
     count = math.prod(shape)

@@ -1,7 +1,9 @@
 """Fixed points that stand for a normal distribution in an integral."""
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
 
 
 def normal_quadrature(
@@ -21,3 +23,15 @@ def normal_points(count: int, dimensions: int) -> Float[Array, "count dimensions
 
     nodes = special.ndtri(stats.qmc.Sobol(dimensions, scramble=False).random(count) + 0.5 / count)
     return jnp.asarray(nodes / nodes.std(0))
+
+
+def normal_lattice(
+    index: Int[Array, "*shape"], dimensions: int
+) -> Float[Array, "*shape dimensions"]:
+    """Points of a Kronecker sequence. Any run of them is spread evenly over a standard normal."""
+    root = 2.0
+    for _ in range(64):  # The golden ratio of this many dimensions.
+        root = (1 + root) ** (1 / (dimensions + 1))
+    steps = (root ** -np.arange(1.0, dimensions + 1) * 2**32).astype(np.uint32) | 1
+    cells = (index[..., None].astype(jnp.uint32) + 1) * steps >> 9
+    return jax.scipy.special.ndtri((cells.astype(float) + 0.5) * 2.0**-23)

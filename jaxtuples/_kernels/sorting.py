@@ -13,6 +13,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Int, Real, UInt32
 
+from jaxtuples._compiling import lenient
 from jaxtuples._kernels.fusion import unfused
 from jaxtuples._kernels.indexing import take
 
@@ -48,6 +49,7 @@ def packed_argsort(rows: Real[Array, "rows n"]) -> Int[Array, "rows n"]:
 
 
 @packed_argsort.def_vmap
+@lenient
 def _fold_batch(_size: int, _batched: list[bool], rows: Array) -> tuple[Array, bool]:
     return packed_argsort(rows.reshape(-1, rows.shape[-1])).reshape(rows.shape), True
 

@@ -145,7 +145,7 @@ def conditional(
 
 
 def _signs(effects: Int[Array, " contrasts"], arms: int) -> Float[Array, "contrasts arms"]:
-    low_factors = effects[:, None] & ~jnp.arange(arms, dtype=effects.dtype)
+    low_factors = effects[:, None] & ~jnp.arange(arms, dtype=effects.dtype)[None]
     return (1 - 2 * (lax.population_count(low_factors) % 2)).astype(float)
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxtuples._checks import whole_number
+from jaxtuples._checks import MOST_INDEXED, whole_number
 from jaxtuples._kernels.indexing import take
 
 Arms = int | Sequence[int]
@@ -23,6 +23,13 @@ class Allocation:
 
     arms: int
     counts: int | tuple[int, ...]
+
+    def __post_init__(self) -> None:
+        if self.size > MOST_INDEXED:
+            raise ValueError(
+                f"A design can have at most {MOST_INDEXED:,} arms (30 factors) or units in a "
+                "block. Use fewer."
+            )
 
     @classmethod
     def of(cls, arms: "Arms | Allocation", replicates: int = 1) -> "Allocation":

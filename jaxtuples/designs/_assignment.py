@@ -6,8 +6,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxtuples._checks import is_traced, one_per_unit, whole_number
+from jaxtuples._compiling import lenient
 from jaxtuples._kernels.indexing import place
-from jaxtuples._status import Status
+from jaxtuples._status import Status, first_failure, flag
 from jaxtuples.designs._allocation import Allocation, Arms
 
 
@@ -19,7 +20,8 @@ class Assignment(eqx.Module):
 
     With `has_leftovers`, the last stratum holds the units that filled no block, whose chances are
     the shares of `arms`. `estimator` names the estimator that the design calls for. `balanced`
-    holds the columns whose totals a design made agree.
+    holds the columns whose totals a design made agree. Inside an estimator, `weights` are the
+    experiment's, so that any estimator that it calls with this assignment has them too.
     """
 
     arm: Int[Array, " units"]
@@ -27,6 +29,7 @@ class Assignment(eqx.Module):
     stratum: Int[Array, " units"] | None
     status: Int[Array, ""]
     balanced: Float[Array, "units columns"] | None
+    weights: Float[Array, " units"] | None
     allocation: Allocation = eqx.field(static=True)
     strata: int = eqx.field(static=True)
     has_leftovers: bool = eqx.field(static=True)
@@ -53,10 +56,11 @@ class Assignment(eqx.Module):
         self.stratum = None if stratum is None else _indices("stratum", stratum, strata)
         if self.stratum is not None:
             one_per_unit("stratum", self.stratum, self.arm.size)
-        self.members = members
+        self.members, self.weights = members, None
         self.status = jnp.asarray(status, jnp.int32)
 
     @classmethod
+    @lenient
     def from_blocks(
         cls, members: Int[ArrayLike, "blocks size"], *, arms: Arms | Allocation
     ) -> "Assignment":
@@ -69,10 +73,38 @@ class Assignment(eqx.Module):
         if not is_traced(members) and np.unique(members).size != np.size(members):
             raise ValueError("members must list every unit exactly once, but repeats some.")
         members = _indices("members", members, np.size(members))
+        drawn = cls.from_partition(members, allocation)
+        return drawn.checked() if is_traced(members) else drawn
+
+    @classmethod
+    def from_partition(
+        cls, members: Int[Array, "blocks size"], allocation: Allocation
+    ) -> "Assignment":
+        """`from_blocks`, for members that are known to list every unit once."""
         controls = int(allocation.per_arm[0])  # A scatter is dear, and zeros need none.
         treated = allocation.arm_of(jnp.arange(controls, allocation.size, dtype=jnp.int32))
         arm = place(jnp.tile(treated, len(members)), members[:, controls:].ravel(), members.size)
         return cls(arm, arms=allocation, members=members)
+
+    @lenient
+    def checked(self) -> "Assignment":
+        """This assignment, with a failure in its status unless its parts fit together."""
+        is_valid = ((self.arm >= 0) & (self.arm < self.arms)).all()
+        if self.stratum is not None:
+            is_valid &= ((self.stratum >= 0) & (self.stratum < self.strata)).all()
+        if self.members is not None:
+            members, units = self.members.ravel(), len(self.arm)
+            one_per_unit("members, flattened,", members, units)
+            is_valid &= (members >= 0).all() & (jnp.bincount(members, length=units) == 1).all()
+            is_valid &= (self.arm[members] == self.allocation.arm_of(jnp.arange(units))).all()
+        status = first_failure(self.status, flag(~is_valid, Status.INVALID_ASSIGNMENT))
+        return eqx.tree_at(lambda drawn: drawn.status, self, status)
+
+    def carrying(self, weights: Float[Array, " units"] | None) -> "Assignment":
+        """This assignment with the experiment's weights."""
+        if weights is self.weights:
+            return self
+        return eqx.tree_at(lambda drawn: drawn.weights, self, weights, is_leaf=lambda x: x is None)
 
     @property
     def arms(self) -> int:
@@ -85,7 +117,7 @@ class Assignment(eqx.Module):
         if self.members is None:
             return None
         blocks = jnp.arange(self.arm.shape[-1], dtype=jnp.int32) // self.allocation.size
-        scatter = jnp.vectorize(place, signature="(n),(n)->(n)")
+        scatter = lenient(jnp.vectorize(place, signature="(n),(n)->(n)"))
         return scatter(blocks, self.members.reshape(self.arm.shape))
 
 

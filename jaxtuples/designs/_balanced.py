@@ -66,7 +66,7 @@ class BalancedTuples(MatchedDesign):
         # Whatever the swaps did, one uniform order of the slots makes every chance exact.
         members = slots[:, permutations(arm_key, 1, self.size)[0]]
         return Assignment(
-            Assignment.from_blocks(members, arms=self.allocation).arm,
+            Assignment.from_partition(members, self.allocation).arm,
             arms=self.allocation,
             members=members,
             status=first_failure(flag(~is_finite, Status.NOT_FINITE), matching.status(self.size)),

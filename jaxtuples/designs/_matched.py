@@ -29,7 +29,7 @@ class MatchedDesign(AllocatedDesign):
 
     def randomize(self, key: PRNGKeyArray, blocks: Int[Array, "blocks size"]) -> Assignment:
         """Draw an assignment within given blocks."""
-        return Assignment.from_blocks(shuffle_rows(key, blocks), arms=self.allocation)
+        return Assignment.from_partition(shuffle_rows(key, blocks), self.allocation)
 
     def __call__(self, key: PRNGKeyArray, covariates: Float[ArrayLike, "units ..."]) -> Assignment:
         return _draw(self, key, covariate_matrix(covariates))
@@ -78,7 +78,7 @@ class FactorPairs(MatchedDesign):
         metric: Metric | None = None,
         embedding: Any = None,
     ):
-        self.allocation = Allocation.of(2 ** whole_number("factors", factors))
+        self.allocation = Allocation.of(2 ** min(whole_number("factors", factors), 64))
         one_of("factor", factor, range(1, factors + 1))
         self.bit = factors - factor
         self.matcher = Matcher(method, metric, embedding, strata, self.size)
@@ -89,7 +89,7 @@ class FactorPairs(MatchedDesign):
 
     def randomize(self, key: PRNGKeyArray, blocks: Int[Array, "blocks size"]) -> Assignment:
         pair_key, coin_key = jax.random.split(key)
-        paired = Assignment.from_blocks(shuffle_rows(pair_key, blocks), arms=2)
+        paired = Assignment.from_partition(shuffle_rows(pair_key, blocks), Allocation.of(2))
         if self.arms == 2:
             return paired
         coins = jax.random.bits(fast(coin_key), (blocks.size,), jnp.uint32) % self.arms

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from jaxtuples._checks import covariate_matrix, one_of
+from jaxtuples._compiling import lenient
 from jaxtuples._kernels.indexing import place, take
 from jaxtuples._kernels.shuffling import permutation, permutations
 from jaxtuples._kernels.sorting import argsort
@@ -35,6 +36,7 @@ class MixedBlocks(AllocatedDesign):
         self.make_ups, self.column = tuple(map(Allocation.of, make_ups)), column
         self.allocation = Allocation.of(np.sum(make_ups, 0).tolist())
 
+    @lenient
     def __call__(self, key: PRNGKeyArray, covariates: Float[ArrayLike, "units ..."]) -> Assignment:
         x = covariate_matrix(covariates)
         one_of("column", self.column, range(x.shape[1]))

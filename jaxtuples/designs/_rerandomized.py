@@ -22,6 +22,7 @@ from jaxtuples._checks import (
     probability,
     whole_number,
 )
+from jaxtuples._compiling import lenient
 from jaxtuples._kernels.batching import sequential_on_cpu
 from jaxtuples._kernels.indexing import place, take
 from jaxtuples._kernels.linear import matmul, standardize, whiten
@@ -91,6 +92,7 @@ class Rerandomized(AllocatedDesign):
         self.metric, self.rotate = metric, rotate
         _warn_if_chances_differ(self.allocation, matrices, self.levels)
 
+    @lenient
     def __call__(self, key: PRNGKeyArray, covariates: Float[ArrayLike, "units ..."]) -> Assignment:
         return self._draw(key, lax.stop_gradient(covariate_matrix(covariates)))
 

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from jaxtuples._checks import block_count, covariate_matrix
+from jaxtuples._compiling import lenient
 from jaxtuples._kernels.shuffling import permutation
 from jaxtuples._kernels.threefry import fast
 from jaxtuples.designs._allocation import Allocation, Arms
@@ -18,6 +19,7 @@ class Bernoulli(AllocatedDesign):
     def __init__(self, arms: Arms):
         self.allocation = Allocation.of(arms)
 
+    @lenient
     def __call__(self, key: PRNGKeyArray, covariates: Float[ArrayLike, "units ..."]) -> Assignment:
         units = len(covariate_matrix(covariates))
         slot = jax.random.randint(fast(key), (units,), 0, self.allocation.size, jnp.int32)
@@ -30,6 +32,7 @@ class Complete(AllocatedDesign):
     def __init__(self, arms: Arms):
         self.allocation = Allocation.of(arms)
 
+    @lenient
     def __call__(self, key: PRNGKeyArray, covariates: Float[ArrayLike, "units ..."]) -> Assignment:
         units = len(covariate_matrix(covariates))
         block_count(units, self.allocation.size)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxtuples._checks import covariate_matrix, is_traced, one_of, one_per_unit, whole_number
+from jaxtuples._compiling import lenient
 from jaxtuples._kernels.indexing import place, take
 from jaxtuples._kernels.shuffling import permutation, permutations
 from jaxtuples._kernels.sorting import argsort
@@ -53,6 +54,7 @@ class Stratified(AllocatedDesign):
         self.count = whole_number("count, the number of strata,", count)
         self.strata, self.column = strata, column
 
+    @lenient
     def __call__(self, key: PRNGKeyArray, covariates: Float[ArrayLike, "units ..."]) -> Assignment:
         x = covariate_matrix(covariates)
         column_key, order_key, slot_key = split(key, 3)

@@ -4,7 +4,8 @@ from jaxtuples.dgps._calibrated import Calibrated
 from jaxtuples.dgps._finite import FinitePopulation
 from jaxtuples.dgps._function import FromFunction
 from jaxtuples.dgps._process import Population, Process
-from jaxtuples.dgps._sources import Gaussian, Resampled, Sample, Source
+from jaxtuples.dgps._process import is_unitwise as is_unitwise
+from jaxtuples.dgps._sources import Gaussian, Noises, Resampled, Sample, Source
 from jaxtuples.dgps._two_factor import TwoFactor
 
 __all__ = [
@@ -12,6 +13,7 @@ __all__ = [
     "FinitePopulation",
     "FromFunction",
     "Gaussian",
+    "Noises",
     "Population",
     "Process",
     "Resampled",

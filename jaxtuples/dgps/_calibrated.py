@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxtuples._checks import (
+    MOST_INDEXED,
     covariate_matrix,
     finite,
     floating,
@@ -66,6 +67,8 @@ class Calibrated(Process):
             raise ValueError(f"noise_variance cannot be negative, but is {noise_variance}.")
         self.tau = scalar("tau", tau)
         self.factors = whole_number("factors", factors)
+        if self.arms > MOST_INDEXED:
+            raise ValueError(f"factors can be at most 30, not {factors}. Use fewer.")
         self.settings = settings
 
     @property

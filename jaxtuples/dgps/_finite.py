@@ -1,12 +1,8 @@
 """A population that is drawn once, so that only the assignment is random."""
 
-from collections.abc import Callable
-
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxtuples.dgps._process import Process, Received
+from jaxtuples.dgps._process import Population, Process
 from jaxtuples.dgps._sources import Sample, Source
 
 
@@ -50,17 +46,12 @@ class FinitePopulation(Process):
         return self.process.received(sample, arm)
 
     def means(self) -> Float[Array, " arms"]:
-        return self._own_means(self.outcomes)
+        return self._population.means()
 
     def take_up(self) -> Float[Array, " arms"]:
-        return self._own_means(Received(self).outcomes)
+        return self._population.take_up()
 
-    def _own_means(self, values: Callable[[Sample, Array], Array]) -> Float[Array, " arms"]:
+    @property
+    def _population(self) -> Population:
         assert isinstance(self.source, _Fixed)
-        sample = self.source.sample
-
-        def mean(arm: Array) -> Array:
-            arm = jnp.full(len(sample.noise), arm)
-            return jnp.average(values(sample, arm), weights=self.weights(sample, arm))
-
-        return jax.lax.map(mean, jnp.arange(self.arms, dtype=jnp.int32))
+        return Population(self.process, self.source.sample)

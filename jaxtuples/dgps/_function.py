@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from jaxtuples._checks import floating, whole_number
 from jaxtuples.dgps._process import Process
-from jaxtuples.dgps._sources import Gaussian, Resampled, Sample, Source
+from jaxtuples.dgps._sources import Gaussian, Noises, Resampled, Sample, Source
 
 
 class FromFunction(Process):
@@ -17,6 +17,7 @@ class FromFunction(Process):
 
     `x` has shape (units, covariates), and `arm`, `noise` and the result have shape (units,).
     `covariates` is a number of standard normals, a table to resample, or a `Source`.
+    With several independent `noises`, `noise` has shape (units, noises).
     `parameters` are traced. The true arm means are integrated unless `means` gives them.
     """
 
@@ -34,6 +35,7 @@ class FromFunction(Process):
         covariates: int | Float[ArrayLike, "rows ..."] | Source = 1,
         parameters: dict[str, Any] | None = None,
         means: Float[ArrayLike, " arms"] | None = None,
+        noises: int = 1,
     ):
         self.function = function
         self.arms = whole_number("arms", arms, least=2)
@@ -43,11 +45,17 @@ class FromFunction(Process):
             self.source = (
                 Gaussian(covariates) if isinstance(covariates, int) else Resampled(covariates)
             )
+        if whole_number("noises", noises) > 1:
+            self.source = Noises(self.source, int(noises))
         self.parameters = jax.tree.map(_parameter, parameters or {})
         self.known_means = None if means is None else floating(means)
 
     def outcomes(self, sample: Sample, arm: Int[Array, " units"]) -> Float[Array, " units"]:
         return self.function(sample.covariates, arm, sample.noise, **self.parameters)
+
+    @property
+    def integrates(self) -> bool:
+        return self.known_means is None
 
     def means(self) -> Float[Array, " arms"]:
         return super().means() if self.known_means is None else self.known_means

@@ -12,7 +12,7 @@ from jaxtuples._checks import covariate_matrix, whole_number
 from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.normal import normal
 from jaxtuples._kernels.quadrature import normal_points, normal_quadrature
-from jaxtuples._kernels.threefry import fast, split
+from jaxtuples._kernels.threefry import fast, fold_in, split
 
 _LINE_NODES = 2**11
 _SPACE_NODES = 2**16
@@ -21,12 +21,13 @@ _SPACE_NODES = 2**16
 class Sample(eqx.Module):
     """Units as drawn.
 
-    Designs see `covariates` only. `noise` is standard normal and independent of the rest, and
-    `latent` is whatever else the outcomes depend on, with one row for each unit.
+    Designs see `covariates` only. `noise` is standard normal and independent of the rest, with
+    a second axis if a unit has several. `latent` is whatever else the outcomes depend on, with one
+    row for each unit.
     """
 
     covariates: Float[Array, "units covariates"]
-    noise: Float[Array, " units"]
+    noise: Float[Array, "units ..."]
     latent: PyTree[Array] = None
 
 
@@ -64,6 +65,28 @@ class Gaussian(Source):
         return equally_weighted(normal_points(_SPACE_NODES, self.covariates), None)
 
 
+class Noises(Source):
+    """`source`'s units with `count` independent noises each, of which the first is its own."""
+
+    source: Source
+    count: int = eqx.field(static=True)
+
+    def __check_init__(self) -> None:
+        whole_number("noises", self.count, least=2)
+
+    def __call__(self, key: PRNGKeyArray, units: int) -> Sample:
+        sample = self.source(key, units)
+        more = normal(
+            fold_in(key, jnp.uint32(2**32 - 1)), (self.count - 1, units), sample.noise.dtype
+        )
+        return Sample(sample.covariates, jnp.vstack([sample.noise, more]).T, sample.latent)
+
+    def quadrature(self) -> tuple[Sample, Float[Array, " nodes"]]:
+        nodes, mass = self.source.quadrature()
+        noise = jnp.zeros_like(nodes.noise, shape=(len(mass), self.count))
+        return Sample(nodes.covariates, noise, nodes.latent), mass
+
+
 class Resampled(Source):
     """Rows of a table drawn with replacement, with the matching rows of `latent`."""
 
@@ -90,8 +113,12 @@ class Resampled(Source):
 
 
 def equally_weighted(
-    covariates: Float[Array, "nodes covariates"], latent: PyTree[Array]
+    covariates: Float[Array, "nodes covariates"],
+    latent: PyTree[Array],
+    noises: tuple[int, ...] = (),
 ) -> tuple[Sample, Float[Array, " nodes"]]:
     """The quadrature that gives each row the same weight."""
     noise = jnp.zeros(len(covariates), covariates.dtype)
-    return Sample(covariates, noise, latent), noise + 1 / len(covariates)
+    return Sample(
+        covariates, jnp.zeros((len(noise), *noises), noise.dtype), latent
+    ), noise + 1 / len(noise)

@@ -8,6 +8,7 @@ from jaxtuples.estimators._contrast_pairs import ContrastPairs
 from jaxtuples.estimators._cross_fitted import CrossFitted
 from jaxtuples.estimators._estimator import Estimate, Estimator, Experiment
 from jaxtuples.estimators._estimator import Scatter as Scatter
+from jaxtuples.estimators._estimator import spread_like as spread_like
 from jaxtuples.estimators._names import as_estimator as as_estimator
 from jaxtuples.estimators._names import default_estimator as default_estimator
 from jaxtuples.estimators._regression import BlockCluster, FixedEffects, Robust

@@ -1,13 +1,15 @@
 """What an estimator is, what it is given and what it returns."""
 
 import abc
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxtuples._checks import covariate_matrix, floating, one_per_unit
+from jaxtuples._compiling import lenient
 from jaxtuples._status import Status, first_failure, flag
 from jaxtuples.contrasts._contrast import Contrast, ContrastLike, as_contrast
 from jaxtuples.designs import Assignment
@@ -57,6 +59,17 @@ class Estimate(eqx.Module):
     status: Int[Array, ""] = eqx.field(default=Status.OK, converter=jnp.int32)
     scatter: Scatter | None = None
 
+    def __post_init__(self) -> None:
+        if self.df is not None:
+            self.df = spread_like(self.df, self.estimate)
+
+
+def spread_like(df: Any, estimate: Any) -> Any:
+    """Degrees of freedom of any type, or one for all, as a float for each estimate."""
+    if np.shape(df) == np.shape(estimate) and eqx.is_inexact_array(df):
+        return df
+    return jnp.broadcast_to(jnp.asarray(df, floating(estimate).dtype), np.shape(estimate))
+
 
 class Estimator(eqx.Module):
     """A subclass defines `estimate`; calling it adds the checks on shapes and failures."""
@@ -69,6 +82,7 @@ class Estimator(eqx.Module):
         """This estimator, with any choice that depends on the outcomes made once and for all."""
         return self
 
+    @lenient
     def __call__(
         self,
         outcomes: Float[ArrayLike, " units"],
@@ -88,18 +102,23 @@ class Estimator(eqx.Module):
         if received is not None:
             received = jnp.asarray(received, outcomes.dtype)
             one_per_unit("received", received, units)
+        weights = assignment.weights if weights is None else weights
         if weights is not None:
             weights = jnp.asarray(weights, outcomes.dtype)
             one_per_unit("weights", weights, units)
             outcomes = jnp.where(weights == 0, 0, outcomes)  # A missing outcome may be NaN.
             received = None if received is None else jnp.where(weights == 0, 0, received)
         contrast = as_contrast(contrast, assignment.arms)
-        experiment = Experiment(outcomes, assignment, covariates, weights, received)
+        experiment = Experiment(
+            outcomes, assignment.carrying(weights), covariates, weights, received
+        )
         fit = self.estimate(experiment, contrast)
-        if not fit.estimate.shape == fit.std_error.shape == contrast.shape[:1]:
+        if not isinstance(fit, Estimate):
+            raise TypeError(f"{type(self).__name__}.estimate must return an Estimate, not {fit!r}.")
+        if not np.shape(fit.estimate) == np.shape(fit.std_error) == contrast.shape[:1]:
             raise ValueError(
                 f"{type(self).__name__} must return an estimate and a standard error of shape "
-                f"{contrast.shape[:1]}, not {fit.estimate.shape} and {fit.std_error.shape}."
+                f"{contrast.shape[:1]}, not {np.shape(fit.estimate)} and {np.shape(fit.std_error)}."
             )
         return with_status(fit, assignment.status)
 
@@ -107,5 +126,7 @@ class Estimator(eqx.Module):
 def with_status(fit: Estimate, earlier: Int[ArrayLike, ""] = Status.OK) -> Estimate:
     """`fit` with any earlier failure in its status, and no NaN left unexplained."""
     is_finite = jnp.isfinite(fit.estimate + fit.std_error).all()
+    if fit.df is not None:
+        is_finite &= (fit.df > 0).all()
     status = first_failure(earlier, fit.status, flag(~is_finite, Status.NOT_FINITE))
     return eqx.tree_at(lambda result: result.status, fit, status)

@@ -7,6 +7,7 @@ import equinox as eqx
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxtuples._checks import floating, one_of
+from jaxtuples._compiling import lenient
 from jaxtuples.contrasts import Contrast, factorial
 from jaxtuples.designs import Allocation
 from jaxtuples.estimators._contrast_pairs import ContrastPairs
@@ -23,6 +24,7 @@ class FactorialEffects(Estimate):
     names: Sequence[str] = eqx.field(static=True, kw_only=True)
 
 
+@lenient
 def factorial_effects(
     table: Float[ArrayLike, "blocks arms *replicates"],
     *,

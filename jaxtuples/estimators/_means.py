@@ -16,6 +16,8 @@ from jaxtuples.designs import Allocation
 from jaxtuples.estimators._estimator import Estimate, Estimator, Experiment
 from jaxtuples.estimators._spread import Spread
 
+_LONGEST_RUN = 2**12
+
 
 class ArmMeans(NamedTuple):
     """Weighted arm means, as offsets from a common level, and each unit's pull on its arm's.
@@ -126,8 +128,17 @@ def combine(means: ArmMeans, spread: Spread, contrast: Contrast) -> Estimate:
 def sum_by(
     values: Num[Array, "n ..."], group: Int[Array, " n"], groups: int
 ) -> Num[Array, "groups ..."]:
-    """The sum of `values` in each group."""
-    return jax.ops.segment_sum(values, group, groups)
+    """The sum of `values` in each group, in runs: one float32 total stalls at 2**24 terms."""
+    length = max(_LONGEST_RUN, 8 * groups)
+    if len(values) <= 2 * length:
+        return jax.ops.segment_sum(values, group, groups)
+    runs = -(-len(values) // length)
+    cell = jnp.arange(len(values), dtype=group.dtype) // length * groups + group
+    return (
+        jax.ops.segment_sum(values, cell, runs * groups)
+        .reshape(runs, groups, *values.shape[1:])
+        .sum(0)
+    )
 
 
 def block_table(means: ArmMeans, name: str, *, fewest: int = 2) -> Float[Array, "blocks size"]:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxtuples._checks import probability
+from jaxtuples._compiling import lenient
 from jaxtuples._kernels.distributions import critical_value, two_sided_tail
 from jaxtuples._kernels.linear import safe_sqrt
 from jaxtuples.estimators import ComplierEstimate
@@ -27,6 +28,7 @@ class AndersonRubin(NamedTuple):
     is_weak: Bool[Array, " contrasts"]
 
 
+@lenient
 def anderson_rubin(
     fit: ComplierEstimate, *, alpha: Float[ArrayLike, ""] = 0.05, null: Float[ArrayLike, "..."] = 0
 ) -> AndersonRubin:

@@ -4,10 +4,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxtuples._checks import probability
+from jaxtuples._compiling import lenient
 from jaxtuples._kernels.distributions import critical_value, two_sided_tail
 from jaxtuples.estimators import Estimate
 
 
+@lenient
 def interval(
     fit: Estimate, *, alpha: Float[ArrayLike, ""] = 0.05
 ) -> tuple[Float[Array, "... contrasts"], Float[Array, "... contrasts"]]:
@@ -16,6 +18,7 @@ def interval(
     return fit.estimate - half, fit.estimate + half
 
 
+@lenient
 def p_value(fit: Estimate, *, null: Float[ArrayLike, "..."] = 0.0) -> Float[Array, "... contrasts"]:
     """Two-sided p-values for each contrast being `null`."""
     return two_sided_tail(studentize(fit.estimate - null, fit.std_error), fit.df)

@@ -6,6 +6,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxtuples._checks import floating, probability
+from jaxtuples._compiling import lenient
 from jaxtuples._kernels.distributions import critical_value, two_sided_tail
 from jaxtuples._kernels.linear import matmul, safe_divide, safe_sqrt
 from jaxtuples._kernels.quadrature import normal_points
@@ -15,12 +16,14 @@ from jaxtuples.inference._marginal import interval, p_value
 _POINTS = 2**15
 
 
+@lenient
 def holm(p_values: Float[ArrayLike, " tests"]) -> Float[Array, " tests"]:
     """Holm's (1979) adjusted p-values, which control the chance of any false rejection."""
     ordered, ranks = _ascending(p_values)
     return jnp.minimum(lax.cummax(ordered * np.arange(len(ordered), 0, -1)), 1)[ranks]
 
 
+@lenient
 def benjamini_hochberg(p_values: Float[ArrayLike, " tests"]) -> Float[Array, " tests"]:
     """Benjamini and Hochberg's (1995) adjusted p-values, which control the false discovery rate."""
     ordered, ranks = _ascending(p_values)
@@ -28,6 +31,7 @@ def benjamini_hochberg(p_values: Float[ArrayLike, " tests"]) -> Float[Array, " t
     return lax.cummin(scaled, reverse=True)[ranks]
 
 
+@lenient
 def simultaneous_interval(
     fit: Estimate, *, alpha: Float[ArrayLike, ""] = 0.05
 ) -> tuple[Float[Array, " contrasts"], Float[Array, " contrasts"]]:
@@ -43,6 +47,7 @@ def simultaneous_interval(
     return interval(fit, alpha=each)
 
 
+@lenient
 def simultaneous_p_value(fit: Estimate) -> Float[Array, " contrasts"]:
     """The least `alpha` at which each simultaneous interval leaves out zero."""
     alone = p_value(fit)

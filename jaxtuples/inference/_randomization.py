@@ -44,6 +44,7 @@ def randomization_p_value(
     With `null`, the hypothesis is that every unit has the smallest effects that give those values.
     """
     chosen = default_estimator(assignment) if estimator is None else as_estimator(estimator)
+    weights = assignment.weights if weights is None else weights
     outcomes = _less_effects(outcomes, assignment, contrast, null)
 
     def statistic(drawn: Assignment) -> Array:
@@ -73,6 +74,7 @@ def joint_randomization_p_value(
     barely estimable, and it is the sum of squares of an analysis of variance instead.
     """
     chosen = default_estimator(assignment) if estimator is None else as_estimator(estimator)
+    weights = assignment.weights if weights is None else weights
     outcomes = _less_effects(outcomes, assignment, contrast, null)
     contrast = as_contrast(contrast, assignment.arms)
     blocks = assignment.strata if assignment.members is None else len(assignment.members)
@@ -135,7 +137,7 @@ def _share_as_extreme(
 def _shuffle(key: PRNGKeyArray, assignment: Assignment) -> Assignment:
     if assignment.members is not None:
         members = shuffle_rows(key, assignment.members)
-        return Assignment.from_blocks(members, arms=assignment.allocation)
+        return Assignment.from_partition(members, assignment.allocation)
     order = permutation(key, len(assignment.arm))
     if (stratum := assignment.stratum) is None:
         arm = take(assignment.arm, order)

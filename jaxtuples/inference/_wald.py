@@ -8,6 +8,7 @@ from jax.scipy import linalg, special
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxtuples._checks import is_traced
+from jaxtuples._compiling import lenient
 from jaxtuples._kernels.distributions import f_tail
 from jaxtuples._kernels.linear import matmul, safe_divide, safe_sqrt
 from jaxtuples._status import Status, first_failure, flag
@@ -23,6 +24,7 @@ class JointTest(NamedTuple):
     status: Int[Array, ""]
 
 
+@lenient
 def wald(
     fit: Estimate,
     hypothesis: Float[ArrayLike, "restrictions contrasts"] | None = None,

@@ -54,6 +54,8 @@ def blocks(
 
     No block mixes `strata`. `"auto"` sorts one covariate. With more it takes `"quick"`, or
     `"polished"` for blocks of 8 or more in up to 4,096 units.
+
+    Under `jit`, covariates with NaN or strata that do not fill their blocks give -1 throughout.
     """
     size = whole_number("size", size)
     return _blocks(Matcher(method, metric, None, strata, size), covariate_matrix(x), size)
@@ -164,7 +166,8 @@ class Matching:
 
 @jit_with(HOT)
 def _blocks(matcher: Matcher, x: Float[Array, "units p"], size: int) -> Int[Array, "blocks size"]:
-    return Matching(matcher, x, [size]).blocks(size)
+    matching = Matching(matcher, x, [size])
+    return jnp.where(matching.status(size) == Status.OK, matching.blocks(size), -1)
 
 
 def stratum_codes(strata: Any, size: int = 1) -> Int[Array, " units"]:

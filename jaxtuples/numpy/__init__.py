@@ -7,16 +7,19 @@ from jaxtuples.numpy._columns import DataWarning
 from jaxtuples.numpy._design import design
 from jaxtuples.numpy._plan import Plan
 from jaxtuples.numpy._power import PowerTable, power
+from jaxtuples.numpy._report import Report, report
 
 __all__ = [
     "Analysis",
     "DataWarning",
     "Plan",
     "PowerTable",
+    "Report",
     "analyze",
     "blocks",
     "design",
     "factorial_effects",
     "power",
+    "report",
     "simulate",
 ]

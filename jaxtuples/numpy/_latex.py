@@ -1,5 +1,6 @@
 """Tables in LaTeX, where users' text stays text."""
 
+import re
 from collections.abc import Sequence
 
 _ESCAPES = str.maketrans(
@@ -44,4 +45,5 @@ def _escape(text: str) -> str:
 
 
 def _number(text: str) -> str:
-    return "${}$".format(text.replace("inf", r"\infty"))
+    text = re.sub(r"e([-+])0*([0-9]+)", r"\\times10^{\1\2}", text).replace("{+", "{")
+    return "${}$".format(text.replace("inf", r"\infty")) if text else ""

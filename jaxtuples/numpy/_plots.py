@@ -1,7 +1,8 @@
 """Figures. Users' names are never parsed as mathematics."""
 
+import numbers
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy
@@ -13,7 +14,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_ROWS, _MOST_NAMED = 200, 5
+Curve = list[tuple[Any, float, float]]  # Places along an axis, values, and their errors.
+
+_MOST_ROWS, _MOST_NAMED, _MOST_PANELS = 200, 5, 36
 
 
 def balance_plot(names: Sequence[str], gaps: Float[np.ndarray, " rows"]) -> "Figure":
@@ -89,6 +92,39 @@ def power_plot(
     below.set(xlabel="Units", ylim=(len(power) - 0.5, -0.5))
     below.set_title(f"Units for {100 * target:g}% power", fontsize="medium")
     axes.legend(loc="lower right", frameon=False)
+    return figure
+
+
+def curves_plot(panels: Mapping[str, Mapping[str, Curve]], along: str, label: str) -> "Figure":
+    """Named curves in named panels, with bands of two standard errors."""
+    if len(panels) > _MOST_PANELS:
+        raise ValueError(
+            f"That is {len(panels)} panels, and the limit is {_MOST_PANELS}. Report fewer studies."
+        )
+    columns = min(len(panels), 3)
+    rows = -(-len(panels) // columns)
+    figure = new_figure(1.8 + 3.4 * columns, 3 * rows)
+    grid = figure.subplots(rows, columns, squeeze=False).ravel()
+    handles: dict[str, Any] = dict.fromkeys(name for curves in panels.values() for name in curves)
+    for axes, (title, curves) in zip(grid, panels.items(), strict=False):
+        places = list(dict.fromkeys(point[0] for curve in curves.values() for point in curve))
+        is_numeric = all(isinstance(place, numbers.Real) for place in places)
+        if not is_numeric:
+            axes.set_xticks(range(len(places)), list(map(str, places)), parse_math=False)
+        for name, curve in curves.items():
+            points = ((at if is_numeric else places.index(at), *rest) for at, *rest in curve)
+            (x, y, error), color = np.transpose(sorted(points)), f"C{list(handles).index(name)}"
+            (handles[name],) = axes.plot(x, y, "o-", color=color, markersize=3)
+            axes.fill_between(x, y - 2 * error, y + 2 * error, color=color, alpha=0.2, linewidth=0)
+        axes.set_title(title, fontsize="medium", parse_math=False)
+        axes.set_xlabel(along)
+        axes.set_ylabel(label, parse_math=False)
+    for unused in grid[len(panels) :]:
+        unused.remove()
+    if any(handles):
+        legend = figure.legend(handles.values(), handles, loc="outside right", frameon=False)
+        for text in legend.get_texts():
+            text.set_parse_math(False)
     return figure
 
 

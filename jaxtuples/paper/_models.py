@@ -6,7 +6,7 @@ import jax
 
 import jaxtuples as jt
 from jaxtuples.paper._table import Settings, Table, cells_of, run_notes
-from jaxtuples.simulation import Job, Options, grid
+from jaxtuples.simulation import Grid, Job, Options
 
 MODELS = range(1, 7)
 SIZES = (40, 80, 160, 480, 1000)
@@ -110,7 +110,7 @@ def coverage_table(
             dgps[name, "finite", units] = jt.dgps.FinitePopulation(
                 process, population_key, units=units
             )
-        scenarios = grid(dgps, design, contrast, VARIANCES)
+        scenarios = Grid.of(dgps, design, contrast, VARIANCES).scenarios
         jobs.append(Job(key, scenarios, Options(**settings.run(units, 2000))))
     results = {name: result for job in jobs for name, result in job.run().diagnose().items()}
     cells = {

@@ -13,9 +13,10 @@ from jaxtuples._atomic import write_atomically
 from jaxtuples._status import Status
 from jaxtuples.simulation._diagnosis import Sums
 from jaxtuples.simulation._moments import Moments, Samples
+from jaxtuples.simulation._rows import Rows
 
 FORMAT_VERSION = 2
-_MOMENTS = Moments._fields[:-1]
+_MOMENTS, _PARTS = Moments._fields[:-1], ("own", "paired", "failed", "errors")
 PathLike = str | os.PathLike[str]
 Arrays = dict[str, np.ndarray]
 
@@ -66,10 +67,23 @@ def fields_from_arrays(prefix: str, arrays: Arrays, fields: tuple[str, ...]) -> 
     return {field: arrays.get(f"{prefix}.{field}") for field in fields}
 
 
+def rows_to_arrays(prefix: str, rows: Any) -> Arrays:
+    """The replications of `Rows` or of a study, by name."""
+    tested = {f"{prefix}.p.{name}": np.asarray(p) for name, p in (rows.p_values or {}).items()}
+    return fields_to_arrays(prefix, rows, Rows._fields[:-1]) | tested
+
+
+def rows_from_arrays(prefix: str, arrays: Arrays) -> Rows:
+    """The inverse of `rows_to_arrays`."""
+    tested: Any = {name: arrays[f"{prefix}.p.{name}"] for name in _under(f"{prefix}.p.", arrays)}
+    return Rows(**fields_from_arrays(prefix, arrays, Rows._fields[:-1]), p_values=tested or None)
+
+
 def sums_to_arrays(prefix: str, sums: Sums) -> Arrays:
     """Running sums, by name."""
     arrays = fields_to_arrays(prefix, sums, ("statuses",))
-    for name, moments in {"own": sums.own, "paired": sums.paired, "failed": sums.failed}.items():
+    parts = {name: getattr(sums, name) for name in _PARTS}
+    for name, moments in (parts | {f"extra.{k}": v for k, v in (sums.extra or {}).items()}).items():
         arrays |= fields_to_arrays(f"{prefix}.{name}", moments, _MOMENTS)
         arrays |= fields_to_arrays(f"{prefix}.{name}", moments and moments.samples, Samples._fields)
     return arrays
@@ -86,4 +100,10 @@ def sums_from_arrays(prefix: str, arrays: Arrays) -> Sums:
 
     counts = arrays[f"{prefix}.statuses"]  # An earlier release knew fewer kinds of failure.
     statuses: Any = np.pad(counts, (0, max(len(Status) - len(counts), 0)))
-    return Sums(moments("own"), moments("paired"), statuses, moments("failed"))
+    names = dict.fromkeys(name.rpartition(".")[0] for name in _under(f"{prefix}.extra.", arrays))
+    extra = {name: moments(f"extra.{name}") for name in names}
+    return Sums(**{name: moments(name) for name in _PARTS}, statuses=statuses, extra=extra or None)
+
+
+def _under(prefix: str, arrays: Arrays) -> list[str]:
+    return [name.removeprefix(prefix) for name in arrays if name.startswith(prefix)]

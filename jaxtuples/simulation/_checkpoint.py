@@ -1,8 +1,8 @@
 """Saving a run as it goes, and resuming it only under the same settings.
 
-Two checks tell whether they are the same. The settings are compared by name, which gives the
-reason for a refusal. And the first replications are run again, which notices a change inside a
-user's function.
+Three checks tell whether they are the same. The settings are compared by name, which gives the
+reason for a refusal. The program's identity notices a change inside a user's function. And the
+first replications are run again, which is all that can be done across versions of Python.
 """
 
 import dataclasses
@@ -17,19 +17,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtuples.estimators import Estimate
 from jaxtuples.simulation._archive import (
     PathLike,
-    fields_from_arrays,
-    fields_to_arrays,
     read_archive,
+    rows_from_arrays,
+    rows_to_arrays,
     sums_from_arrays,
     sums_to_arrays,
     write_archive,
 )
 from jaxtuples.simulation._diagnosis import Sums
+from jaxtuples.simulation._identity import Identity, differs
+from jaxtuples.simulation._rows import Rows
 
-_FIELDS = ("estimate", "std_error", "df", "status")
+_SINCE_FORMAT_2 = {"assignments": 1, "target": "population", "tests": "", "diagnosands": None}
 _PROBES = 16
 _LEAST_SECONDS, _MOST_SECONDS = 0.5, 30
 
@@ -39,9 +40,9 @@ class Progress(NamedTuple):
 
     done: int = 0
     sums: tuple[Sums, ...] = ()
-    pieces: tuple[list[Estimate], ...] = ()
+    pieces: tuple[list[Rows], ...] = ()
 
-    def rows(self) -> list[Estimate]:
+    def rows(self) -> list[Rows]:
         """The pieces, joined."""
         return jax.tree.map(lambda *leaves: np.concatenate(leaves), *self.pieces or [[]])
 
@@ -49,17 +50,17 @@ class Progress(NamedTuple):
 class Checkpoint:
     """The file of one run. With several hosts all read it, and the first writes it.
 
-    `auto` is the method that stands for `"auto"` as it chose when the run began.
+    A run that `is_from_first_release` goes on with that release's matchers and keys.
     """
 
-    def __init__(self, path: PathLike, settings: Mapping[str, Any]):
+    def __init__(self, path: PathLike, settings: Mapping[str, Any], identity: Identity):
         self._path, self._settings = (
             Path(path),
             {n: v for name, part in settings.items() for n, v in _describe(name, part)},
         )
         self._began = self._saved = time.monotonic()
         self._cost, self._probe, self.progress = 0.0, None, Progress()
-        self.auto = "auto"
+        self._identity, self.is_from_first_release = identity, False
         if not self._path.parent.is_dir():
             raise ValueError(f"Cannot write {path}: name a file in a folder that exists.")
         if self._path.exists():
@@ -70,7 +71,7 @@ class Checkpoint:
             message = "Every host must see the same checkpoint. Put it on a shared file system."
             multihost_utils.assert_equal(np.int32(self.progress.done), message)
 
-    def verify(self, first: list[Estimate]) -> None:
+    def verify(self, first: list[Rows]) -> None:
         """Remember the run's first replications, or compare them with those remembered."""
         parts = [part[:_PROBES, :4] for fit in first for part in (fit.estimate, fit.std_error)]
         for stored, part in zip(self._probe or parts, parts, strict=True):
@@ -94,27 +95,33 @@ class Checkpoint:
         for index, sums in enumerate(progress.sums):
             arrays |= sums_to_arrays(f"sums.{index}", sums)
         for index, fit in enumerate(rows := progress.rows()):
-            arrays |= fields_to_arrays(f"rows.{index}", fit, _FIELDS)
+            arrays |= rows_to_arrays(f"rows.{index}", fit)
         counts = {"probe": len(self._probe or ()), "sums": len(progress.sums), "rows": len(rows)}
-        header = {"settings": self._settings, "done": progress.done, "auto": self.auto, **counts}
+        header = {"settings": self._settings, "done": progress.done, **counts}
+        header |= {"identity": self._identity, "first_release": self.is_from_first_release}
         write_archive(self._path, "checkpoint", header, arrays, overwrite=True)
         self.progress, self._saved = progress, time.monotonic()
         self._cost = self._saved - start
 
     def _read(self) -> None:
         header, arrays = read_archive(self._path, "checkpoint")
-        self.auto = header.get("auto", "auto_1")
-        header["settings"].setdefault("assignments", "1")
+        self.is_from_first_release = header.get("first_release", True)
+        for name, value in _SINCE_FORMAT_2.items():
+            header["settings"].setdefault(name, repr(value))
         for name, now in self._settings.items():
             # A setting that only one release knows of is left to the rerun.
             then = header["settings"].get(name, now)
-            if not _same(then, now):
+            # An integrated truth is exact only to rounding, and its method may have improved.
+            if not _same(then, now, 1e-5 if name == "truth" else 0):
                 values = "differs" if isinstance(now, list) else f"was {then} and is now {now}"
                 raise self._refusal(f"{name} {values}")
+        if differs(header.get("identity", {}), self._identity):
+            raise self._refusal(
+                "its program came out differently, so your code or its values changed"
+            )
         self._probe = [arrays[f"probe.{index}"] for index in range(header["probe"])]
         sums = tuple(sums_from_arrays(f"sums.{index}", arrays) for index in range(header["sums"]))
-        fields = (fields_from_arrays(f"rows.{i}", arrays, _FIELDS) for i in range(header["rows"]))
-        rows = jax.device_get([Estimate(**values) for values in fields])
+        rows = [rows_from_arrays(f"rows.{index}", arrays) for index in range(header["rows"])]
         self.progress = Progress(header["done"], sums, (rows,) if rows else ())
 
     def _refusal(self, reason: str) -> ValueError:
@@ -157,12 +164,14 @@ def _describe(name: str, value: Any) -> Iterator[tuple[str, Any]]:
         )
 
 
-def _same(then: Any, now: Any) -> bool:
+def _same(then: Any, now: Any, margin: float) -> bool:
     """Fitted arrays can differ in their last digits between machines."""
     if isinstance(then, list) and isinstance(now, list):
         return then[0] == now[0] and np.allclose(
-            then[1:], now[1:], 0, 1e-5 * now[1], equal_nan=True
+            then[1:], now[1:], 0, 1e-5 * now[1] + margin * now[0], equal_nan=True
         )
+    if isinstance(then, str) and isinstance(now, float) and then.lstrip("-").isdigit():
+        then = float(then)  # A whole number in a float field was once kept as such.
     if isinstance(then, float) and isinstance(now, float):
-        return math.isclose(then, now, rel_tol=1e-5)
+        return math.isclose(then, now, rel_tol=1e-5, abs_tol=margin)
     return then == now

@@ -6,13 +6,13 @@ from collections.abc import Callable
 import jax
 from tqdm import tqdm
 
-from jaxtuples.estimators import Estimate
 from jaxtuples.simulation._checkpoint import Checkpoint, Progress
 from jaxtuples.simulation._diagnosis import Sums
 from jaxtuples.simulation._plan import Plan
+from jaxtuples.simulation._rows import Rows
 from jaxtuples.simulation._runner import Runner
 
-Adder = Callable[[list[Sums], list[Estimate]], list[Sums]]
+Adder = Callable[[list[Sums], list[Rows]], list[Sums]]
 
 _QUIET_SECONDS = 2
 _RESULTS_IN_A_BATCH, _LONGEST_BATCH = 2**20, 2**15
@@ -64,7 +64,7 @@ def _fold(progress: Progress, add: Adder, batch: int, replications: int) -> Prog
         return progress
     rows, sums = progress.rows(), list(progress.sums)
 
-    def between(start: int, stop: int) -> list[Estimate]:
+    def between(start: int, stop: int) -> list[Rows]:
         return jax.tree.map(lambda leaf: leaf[start:stop], rows)
 
     for start in range(0, ready, batch):

@@ -1,7 +1,7 @@
 """Diagnosands and their Monte Carlo standard errors."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,33 +13,30 @@ from jaxtuples._kernels.distributions import critical_value, known_critical_valu
 from jaxtuples._status import Status
 from jaxtuples._text import format_table
 from jaxtuples.simulation._moments import Diagnosand, Moments, namespace, ratio, root
+from jaxtuples.simulation._rows import Rows
 
-_SHOWN = ("bias", "sd", "mse", "mse_ratio", "rejection_rate", "coverage", "length")
+_BUILT_IN = ("bias", "sd", "mse", "mse_ratio", "se_ratio", "rejection_rate", "coverage", "length")
 _MOST_ROWS_SHOWN = 40
 
 
 class Replications(NamedTuple):
-    """A study's arrays."""
+    """What a diagnosand of your own is given. Its mean is over those that did not fail."""
 
     estimate: Float[Array, "replications contrasts"]
     std_error: Float[Array, "replications contrasts"]
-    df: Float[Array, "replications contrasts"] | None
-    status: Int[Array, " replications"]
-    truth: Float[Array, " contrasts"]
+    ci_low: Float[Array, "replications contrasts"]
+    ci_high: Float[Array, "replications contrasts"]
+    truth: Float[Array, "#replications contrasts"]
 
-    def on_host(self) -> "Replications":
-        """In NumPy and float64, unless they are being traced."""
-        if is_traced(self):
-            return self
-        return jax.tree.map(
-            lambda leaf: np.asarray(leaf, float if eqx.is_inexact_array(leaf) else None), self
-        )
+
+Diagnosands = Mapping[str, Callable[[Replications], Float[ArrayLike, "replications contrasts"]]]
 
 
 class Diagnosis(eqx.Module):
     """How an estimator did for each contrast, over the replications that did not fail.
 
-    `failures` is the share that failed, and `statuses[s]` counts those with `Status` s.
+    `failures` is the share that failed, and `statuses[s]` counts those with `Status` s. `extra`
+    holds the size and power of any tests and your own diagnosands. Index by name for any of them.
     """
 
     bias: Diagnosand
@@ -52,11 +49,22 @@ class Diagnosis(eqx.Module):
     failures: Diagnosand
     statuses: Int[Array, " statuses"]
     names: Sequence[str] = eqx.field(static=True)
+    se_ratio: Diagnosand | None = None
+    extra: dict[str, Diagnosand] = eqx.field(default_factory=dict)
+
+    @property
+    def diagnosands(self) -> dict[str, Diagnosand]:
+        """All that there are, by name."""
+        own = {name: getattr(self, name) for name in _BUILT_IN if getattr(self, name) is not None}
+        return own | self.extra | {"failures": self.failures}
+
+    def __getitem__(self, name: str) -> Diagnosand:
+        return self.diagnosands[name]
 
     def __repr__(self) -> str:
         if is_traced(self) or self.statuses.ndim != 1:
             return eqx.tree_pformat(self)
-        shown = {name: getattr(self, name) for name in _SHOWN if getattr(self, name) is not None}
+        shown = {name: each for name, each in self.diagnosands.items() if name != "failures"}
         columns = [np.asarray(column).T for column in shown.values()]
         rows = [
             [name, *("{:.4g} ({:.2g})".format(*column[row]) for column in columns)]
@@ -75,68 +83,139 @@ class Diagnosis(eqx.Module):
 
 
 class Sums(NamedTuple):
-    """All that a diagnosis needs. `failed` is for replications that share their samples."""
+    """All that a diagnosis needs.
+
+    `failed` is for replications that share their samples. `errors` pairs the standard error with
+    the error and with its square.
+    """
 
     own: Moments
     paired: Moments | None
     statuses: Int[Array, " statuses"]
     failed: Moments | None = None
+    errors: Moments | None = None
+    extra: dict[str, Moments] | None = None
 
     def merge(self, other: "Sums") -> "Sums":
-        """Both sets of replications together."""
-        paired = self.paired and other.paired and self.paired.merge(other.paired)
-        failed = self.failed and other.failed and self.failed.merge(other.failed)
-        return Sums(self.own.merge(other.own), paired, self.statuses + other.statuses, failed)
+        """Both sets of replications together, in whatever both kept."""
+
+        def both(first: Moments | None, second: Moments | None) -> Any:
+            return first and second and first.merge(second)
+
+        theirs = other.extra or {}
+        return Sums(
+            self.own.merge(other.own),
+            both(self.paired, other.paired),
+            self.statuses + other.statuses,
+            both(self.failed, other.failed),
+            both(self.errors, other.errors),
+            self.extra and {name: each.merge(theirs[name]) for name, each in self.extra.items()},
+        )
+
+
+class Scored(NamedTuple):
+    """Replications beside the truth that they are judged by."""
+
+    rows: Rows
+    truth: Float[Array, "#replications contrasts"]
+
+    def on_host(self) -> "Scored":
+        """In NumPy and float64."""
+        return jax.tree.map(
+            lambda leaf: np.asarray(leaf, float if eqx.is_inexact_array(leaf) else None), self
+        )
+
+    def errors(self) -> tuple[Array, Array]:
+        """The estimates' errors, and which replications count."""
+        kept = self.rows.status == Status.OK
+        return namespace(self).where(kept[:, None], self.rows.estimate - self.truth, 0), kept
 
 
 @np.errstate(invalid="ignore", over="ignore")  # Failed replications may hold anything.
 def summarize(
-    runs: Replications, alpha: Float[ArrayLike, ""], baseline: Replications | None, assignments: int
+    runs: Scored,
+    baseline: Scored | None,
+    alpha: Float[ArrayLike, ""],
+    assignments: int,
+    diagnosands: Diagnosands | None,
 ) -> Sums:
     """Reduce the replications, beside those of any baseline."""
-    xp, (error, kept) = namespace((runs, alpha, baseline)), _errors(runs)
+    xp, rows, (error, kept) = namespace((runs, alpha, baseline)), runs.rows, runs.errors()
+
+    def moments(*quantities: Any, among: Array = kept) -> Moments:
+        return Moments.of([each.astype(error.dtype) for each in quantities], among, assignments)
+
     critical = known_critical_value if xp is np else critical_value
-    half = critical(alpha, runs.df).astype(error.dtype) * runs.std_error
-    rejects, covers = xp.abs(runs.estimate) > half, xp.abs(error) <= half
-    quantities = [error, error**2, rejects, covers, 2 * half]
-    own = Moments.of([each.astype(error.dtype) for each in quantities], kept, assignments)
-    paired = failed = None
+    half = critical(alpha, rows.df).astype(error.dtype) * rows.std_error
+    own = moments(error, error**2, xp.abs(rows.estimate) > half, xp.abs(error) <= half, 2 * half)
+    paired = None
     if baseline is not None:
-        other_error, other_kept = _errors(baseline)
-        squares = [error**2, xp.broadcast_to(other_error, error.shape) ** 2]
-        paired = Moments.of(squares, kept & other_kept, assignments)
-    if assignments > 1:
-        failed = Moments.of([(~kept[:, None]).astype(error.dtype)], kept | True, assignments)
-    statuses = (runs.status == np.arange(len(Status), dtype=np.int32)[:, None]).sum(1)
-    return Sums(own, paired, statuses, failed)
+        other, other_kept = baseline.errors()
+        paired = moments(
+            error**2, xp.broadcast_to(other, error.shape) ** 2, among=kept & other_kept
+        )
+    # A test that could not be made, as with a singular covariance, does not count.
+    extra = {
+        name: moments(p < alpha, among=kept & xp.isfinite(p).all(1))
+        for name, p in (rows.p_values or {}).items()
+    }
+    given = Replications(*rows[:2], rows.estimate - half, rows.estimate + half, runs.truth)
+    for name, function in (diagnosands or {}).items():
+        if name in (*_BUILT_IN, "failures", *extra):
+            raise ValueError(f"There is already a diagnosand {name!r}. Give yours another name.")
+        if (values := xp.asarray(function(given))).shape != error.shape:
+            raise ValueError(
+                f"Diagnosand {name!r} must give a value for each replication and contrast, of "
+                f"shape {error.shape}, not {values.shape}. Leave the averaging to diagnose."
+            )
+        extra[name] = moments(values)
+    return Sums(
+        own,
+        paired,
+        (rows.status == np.arange(len(Status), dtype=np.int32)[:, None]).sum(1),
+        moments(~kept[:, None], among=kept | True) if assignments > 1 else None,
+        moments(xp.tile(rows.std_error, 2), xp.hstack([error, error**2])),
+        extra or None,
+    )
 
 
 @np.errstate(invalid="ignore", divide="ignore")
 def conclude(sums: Sums, names: Sequence[str]) -> Diagnosis:
-    """Turn sums into diagnosands, with delta-method errors for the SD and the MSE ratio."""
-    own, paired, sd = sums.own, sums.paired, sums.own.deviation()
+    """Turn sums into diagnosands, with delta-method errors for the SD and the ratios."""
+    own, paired = sums.own, sums.paired
+    sd = own.deviation()
+    sd = Diagnosand(sd, ratio(own.error_of(-2 * own.mean[0], 1), 2 * sd))
     bias, mse, rejection_rate, coverage, length = map(own.average, range(5))
     mse_ratio = None
     if paired is not None:
         share = paired.mean[0] / paired.mean[1]
         mse_ratio = Diagnosand(share, paired.error_of(1, -share) / paired.mean[1])
-    total = sums.statuses.sum(dtype=sd.dtype)
-    failed = sums.statuses[1:].sum(dtype=sd.dtype) / total
+    total = sums.statuses.sum(dtype=own.mean.dtype)
+    failed = sums.statuses[1:].sum(dtype=total.dtype) / total
     error = sums.failed.average(0).mc_se[0] if sums.failed else root(failed * (1 - failed) / total)
     return Diagnosis(
         bias=bias,
-        sd=Diagnosand(sd, ratio(own.error_of(-2 * own.mean[0], 1), 2 * sd)),
+        sd=sd,
         mse=mse,
         mse_ratio=mse_ratio,
+        se_ratio=sums.errors and _se_ratio(sums.errors, own.mean[0], sd),
         rejection_rate=rejection_rate,
         coverage=coverage,
         length=length,
+        extra={name: each.average(0) for name, each in (sums.extra or {}).items()},
         failures=Diagnosand(failed, error),
         statuses=sums.statuses,
         names=names,
     )
 
 
-def _errors(runs: Replications) -> tuple[Array, Array]:
-    kept = runs.status == Status.OK
-    return namespace(runs).where(kept[:, None], runs.estimate - runs.truth, 0), kept
+def _se_ratio(errors: Moments, bias: Array, sd: Diagnosand) -> Diagnosand:
+    """The mean standard error over the SD."""
+    typical = errors.average(0)
+    mean, own = (each[: len(bias)] for each in typical)
+    with_error, with_square = errors.covariance().reshape(2, -1)
+    shared = ratio(with_square - 2 * bias * with_error, 2 * sd.value)
+    value = ratio(mean, sd.value)
+    return Diagnosand(
+        value, ratio(root(own**2 - 2 * value * shared + (value * sd.mc_se) ** 2), sd.value)
+    )

@@ -10,17 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxtuples._checks import is_traced, whole_number
-from jaxtuples.estimators import Estimate
+from jaxtuples._checks import is_traced, one_of, unit_count, whole_number
+from jaxtuples._fingerprint import Edition, fingerprint
+from jaxtuples._status import Status
 from jaxtuples.simulation._archive import PathLike
 from jaxtuples.simulation._checkpoint import Checkpoint
 from jaxtuples.simulation._chunks import chunk_of, run_traced
 from jaxtuples.simulation._collect import collect
+from jaxtuples.simulation._identity import identify
 from jaxtuples.simulation._plan import Plan, Scenario
+from jaxtuples.simulation._rows import TESTS, Rows
 from jaxtuples.simulation._runner import Runner
 from jaxtuples.simulation._streaming import Stream, Summary, add_batch
-from jaxtuples.simulation._study import Studies, Study
-from jaxtuples.simulation._truth import truths
+from jaxtuples.simulation._study import Labels, Studies, Study
+from jaxtuples.simulation._truth import refuse_unsound, truths, warn_if_rounded
 
 _MOST_REPLICATIONS = 2**31 - 1
 
@@ -32,6 +35,8 @@ class Options:
     units: int
     replications: int
     assignments: int = 1
+    target: str = "population"
+    tests: str | Sequence[str] = ()
     stream: bool | Stream = False
     checkpoint: PathLike | None = None
     chunk: int | None = None
@@ -40,7 +45,8 @@ class Options:
     progress: bool = True
 
     def __post_init__(self) -> None:
-        for name in ("units", "replications", "assignments", "chunk", "memory"):
+        self.units = unit_count(self.units)
+        for name in ("replications", "assignments", "chunk", "memory"):
             if (value := getattr(self, name)) is not None or name not in ("chunk", "memory"):
                 setattr(self, name, whole_number(name, value))
         if self.replications > _MOST_REPLICATIONS:
@@ -52,87 +58,143 @@ class Options:
                 "replications counts every assignment of every sample, so it must be a multiple "
                 f"of {self.assignments}. Use {self.replications + short}."
             )
+        one_of("target", self.target, ("population", "sample"))
+        self.tests = (self.tests,) if isinstance(self.tests, str) else tuple(self.tests)
+        for test in self.tests:
+            one_of("A test", test, TESTS)
         self.stream = Stream() if self.stream is True else self.stream
 
 
 class Job:
     """Making one starts its compilation, so several can be made before the first is run."""
 
-    def __init__(self, key: PRNGKeyArray, scenarios: Mapping[Any, Scenario], options: Options):
+    def __init__(
+        self,
+        key: PRNGKeyArray,
+        scenarios: Mapping[Any, Scenario],
+        options: Options,
+        labels: Mapping[Any, Mapping[str, Any]] | None = None,
+    ):
         if not scenarios:
             raise ValueError("There is nothing to simulate: a mapping is empty.")
         self._key, self._names, self._options = _single_key(key), list(scenarios), options
-        self._plan = Plan(list(scenarios.values()), options.units, options.assignments)
+        self._labels = [
+            Labels.of(
+                scenario, options.units, {"scenario": name} if labels is None else labels[name]
+            )
+            for name, scenario in scenarios.items()
+        ]
+        plan = Plan(
+            list(scenarios.values()),
+            options.units,
+            options.assignments,
+            keeps_sample_truth=options.target == "sample",
+            tests=tuple(options.tests),
+        )
+        self._edition = Edition(plan)
+        found = truths(plan)
+        self._plan = plan.with_truths([truth.values for truth in found]) if plan.tests else plan
         self._checkpoint = self._runner = None
-        by_group = truths(self._plan)
-        if is_traced((self._key, self._plan, by_group)):
+        if is_traced((self._key, plan, found)):
             if options.stream or options.checkpoint or options.memory or options.devices:
                 raise ValueError(
                     "Under jit, vmap or grad, leave out stream, checkpoint, memory and devices."
                 )
-            self._truths = self._plan.by_scenario(by_group, axis=0)
+            self._truths = plan.by_scenario(found, axis=0)
             return
-        self._truths = self._plan.by_scenario(jax.device_get(by_group), axis=0)
-        if options.checkpoint is not None:
-            self._checkpoint = Checkpoint(options.checkpoint, self._settings())
-            self._plan = self._plan.with_auto(self._checkpoint.auto)
-        self._runner = Runner(
-            self._plan,
-            self._key,
-            options.replications,
-            chunk=options.chunk,
-            memory=options.memory,
-            devices=options.devices,
-        )
+        refuse_unsound(plan, found := jax.device_get(found))
+        self._truths = plan.by_scenario(found, axis=0)
+        self._start()
 
     def run(self) -> Studies:
         """Every replication, or their sums."""
         plan, options = self._plan, self._options
         if self._runner is None:
-            chunk = chunk_of(plan, options.replications, jax.default_backend(), options.chunk)
-            fits = plan.by_scenario(run_traced(plan, self._key, options.replications, chunk))
-            return self._studies(fits, self._truths)
+            return self._traced()
         if isinstance(options.stream, Stream):
             return self._summaries(self._runner, options.stream)
-        done = collect(plan, self._runner, self._checkpoint, None, options.progress)
-        return self._studies(*jax.device_put((done.rows(), self._truths)))
+        rows = collect(plan, self._runner, self._checkpoint, None, options.progress).rows()
+        self._edition.traced()
+        for truth, each in zip(self._truths, rows, strict=True):
+            warn_if_rounded(truth.level, each.std_error[:64])
+        return self._studies(*jax.device_put((rows, [truth.values for truth in self._truths])))
 
-    def _studies(self, fits: list[Estimate], truths: list[Any]) -> Studies:
-        studies = (
-            Study(fit.estimate, fit.std_error, fit.df, fit.status, *rest, self._plan.assignments)
-            for fit, *rest in zip(fits, truths, self._plan.names, strict=True)
+    def _start(self) -> None:
+        options, key = self._options, _splittable(self._key)
+        if options.checkpoint is not None:
+            identity = identify(self._plan, key)
+            self._checkpoint = Checkpoint(options.checkpoint, self._settings(), identity)
+            if self._checkpoint.is_from_first_release:
+                self._plan, key = self._plan.with_first_matchers(), self._key
+        self._runner = Runner(
+            self._plan,
+            key,
+            options.replications,
+            chunk=options.chunk,
+            memory=options.memory,
+            devices=options.devices,
+            edition=self._edition.name,
         )
-        return Studies(dict(zip(self._names, studies, strict=True)))
+        self._edition.traced()
+
+    def _traced(self) -> Studies:
+        plan, replications = self._plan, self._options.replications
+        chunk = chunk_of(plan, replications, jax.default_backend(), self._options.chunk)
+        found = plan.by_scenario(run_traced(plan, _splittable(self._key), replications, chunk))
+        rows = [
+            each._replace(status=jnp.where(truth.is_sound, each.status, int(Status.UNKNOWN_TRUTH)))
+            for each, truth in zip(found, self._truths, strict=True)
+        ]
+        return self._studies(rows, [truth.values for truth in self._truths])
+
+    def _studies(self, rows: list[Rows], truths: list[Any]) -> Studies:
+        parts = zip(self._names, rows, truths, self._plan.names, self._labels, strict=True)
+        shared = {"assignments": self._plan.assignments}
+        return Studies(
+            {
+                name: Study(**each._asdict(), truth=truth, names=names, labels=labels, **shared)
+                for name, each, truth, names, labels in parts
+            }
+        )
 
     def _summaries(self, runner: Runner, stream: Stream) -> Studies:
-        plan = self._plan
+        plan, values = self._plan, [truth.values for truth in self._truths]
         add = functools.partial(
             add_batch,
-            truths=self._truths,
-            alpha=stream.alpha,
+            truths=values,
+            stream=stream,
             baselines=stream.baselines(dict(zip(self._names, map(len, plan.names), strict=True))),
             assignments=plan.assignments,
         )
         done = collect(plan, runner, self._checkpoint, add, self._options.progress)
-        parts = zip(self._names, done.sums, self._truths, plan.names, strict=True)
-        return Studies({name: Summary(*fields, stream.alpha) for name, *fields in parts})
+        self._edition.traced()
+        for truth, sums in zip(self._truths, done.sums, strict=True):
+            warn_if_rounded(truth.level, np.asarray(sums.own.deviation()))
+        parts = zip(self._names, done.sums, values, plan.names, self._labels, strict=True)
+        return Studies(
+            {name: Summary(*fields, stream.alpha, labels) for name, *fields, labels in parts}
+        )
 
     def _settings(self) -> dict[str, Any]:
         """Whatever a result depends on. Chunks and devices are not among it."""
-        plan = self._plan
+        plan, options = self._plan, self._options
+        own = options.stream.diagnosands if isinstance(options.stream, Stream) else None
         return {
             "key": f"{self._key.dtype}{jax.random.key_data(self._key).tolist()}",
             "units": plan.units,
-            "replications": self._options.replications,
+            "replications": options.replications,
             "assignments": plan.assignments,
+            "target": options.target,
+            "tests": " ".join(plan.tests),
             "precision": jax.dtypes.canonicalize_dtype(float).name,
-            "stream": self._options.stream,
+            "stream": options.stream,
+            "diagnosands": own and fingerprint(own)[:8],
             "scenarios": str(self._names),
             "dgp": plan.processes,
             "design": plan.designs,
             "contrast": plan.contrasts,
             "estimator": plan.estimators,
-            "truth": np.concatenate(self._truths),
+            "truth": np.concatenate([truth.values for truth in self._truths]),
         }
 
 
@@ -143,3 +205,10 @@ def _single_key(key: Any) -> PRNGKeyArray:
     if dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key) or key.ndim:
         raise TypeError(f"key must be one JAX key, such as jax.random.key(0), not {key!r}.")
     return key
+
+
+def _splittable(key: PRNGKeyArray) -> PRNGKeyArray:
+    """Under `vmap` an rbg key draws for its whole batch, so results would depend on the chunk."""
+    if "rbg" not in str(jax.random.key_impl(key)):
+        return key
+    return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="threefry2x32")

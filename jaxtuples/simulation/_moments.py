@@ -90,6 +90,11 @@ class Moments(NamedTuple):
         squares = first**2 * self.squares[0] + second**2 * self.squares[1]
         return self._standard_error(squares + 2 * first * second * self.cross)
 
+    def covariance(self) -> Float[Array, " contrasts"]:
+        """That of the first two means."""
+        number = self._samples.number
+        return ratio(self.cross * number, (number - 1) * self.size**2)
+
     @property
     def _samples(self) -> Samples:
         return self.samples or Samples(self.size, self.size, 0 * self.mean, self.squares[0])

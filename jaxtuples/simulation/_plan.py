@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Array, Float
 
 from jaxtuples._checks import is_traced
 from jaxtuples._fields import traced_floats
@@ -43,42 +44,49 @@ class Plan(eqx.Module):
 
     `places` gives each scenario's group, and its row within that group's results. `matchers`
     gives for each design the first one that matches alike, or None if it does not match. Each
-    sample of `units` is assigned `assignments` times.
+    sample of `units` is assigned `assignments` times. The `tests` need each group's `truths`.
     """
 
     processes: tuple[Process, ...]
     designs: tuple[Design, ...]
     contrasts: tuple[Contrast, ...]
     estimators: tuple[Estimator | None, ...]
+    truths: list[Float[Array, "processes contrasts"]] | None
     groups: tuple[Group, ...] = eqx.field(static=True)
     places: tuple[tuple[int, int], ...] = eqx.field(static=True)
     matchers: tuple[int | None, ...] = eqx.field(static=True)
     units: int = eqx.field(static=True)
     assignments: int = eqx.field(static=True)
+    keeps_sample_truth: bool = eqx.field(static=True)
+    tests: tuple[str, ...] = eqx.field(static=True)
 
-    def __init__(self, scenarios: Sequence[Scenario], units: int, assignments: int = 1):
+    def __init__(
+        self,
+        scenarios: Sequence[Scenario],
+        units: int,
+        assignments: int = 1,
+        *,
+        keeps_sample_truth: bool = False,
+        tests: tuple[str, ...] = (),
+    ):
         for scenario in scenarios:
             _check_kinds(scenario)
         processes, designs, contrasts, estimators = map(_Distinct.of, zip(*scenarios, strict=True))
         sources = _first_equal([process.source for process in processes.items])
-        members: dict[Group, list[int]] = {}
-        arms, places = {}, []
-        for process, *others in zip(
-            processes.index, designs.index, contrasts.index, estimators.index, strict=True
-        ):
-            group = Group(sources[process], *others)
-            arms[group.contrast] = processes.items[process].arms
-            members.setdefault(group, []).append(process)
-            places.append((list(members).index(group), len(members[group]) - 1))
+        rows = zip(processes.index, designs.index, contrasts.index, estimators.index, strict=True)
+        self.groups, self.places = _grouped(
+            [Group(sources[p], d, c, e, (p,)) for p, d, c, e in rows]
+        )
+        arms = {group.contrast: processes.items[group.processes[0]].arms for group in self.groups}
         chosen = [None if name is None else as_estimator(name) for name in estimators.items]
         parts = (tuple(processes.items), tuple(designs.items), tuple(chosen))
         self.processes, self.designs, self.estimators = traced_floats(parts)
         self.contrasts = tuple(as_contrast(c, arms[i]) for i, c in enumerate(contrasts.items))
-        self.groups = tuple(group._replace(processes=tuple(p)) for group, p in members.items())
         matchers = list(map(_shareable_matcher, designs.items))
         firsts = zip(matchers, _first_equal(matchers), strict=True)
         self.matchers = tuple(None if matcher is None else first for matcher, first in firsts)
-        self.places, self.units, self.assignments = tuple(places), units, assignments
+        self.units, self.assignments, self.truths = units, assignments, None
+        self.keeps_sample_truth, self.tests = keeps_sample_truth, tests
 
     @property
     def results(self) -> int:
@@ -90,13 +98,17 @@ class Plan(eqx.Module):
         """Each scenario's contrasts."""
         return [self.contrasts[self.groups[group].contrast].names for group, _ in self.places]
 
-    def with_auto(self, method: str) -> "Plan":
-        """This plan, with `method` for every matcher that is left to choose."""
+    def with_truths(self, truths: list[Float[Array, "processes contrasts"]]) -> "Plan":
+        """This plan, ready for its tests."""
+        return eqx.tree_at(lambda plan: plan.truths, self, truths, is_leaf=lambda x: x is None)
+
+    def with_first_matchers(self) -> "Plan":
+        """This plan, with `"auto"` choosing as it did in the first release."""
 
         def pin(part: Any) -> Any:
             if not isinstance(part, Matcher) or part.method != "auto":
                 return part
-            return Matcher(method, part.metric, part.embedding, part.strata, 1)
+            return Matcher("auto_1", part.metric, part.embedding, part.strata, 1)
 
         return jax.tree.map(pin, self, is_leaf=lambda part: isinstance(part, Matcher))
 
@@ -119,6 +131,17 @@ class _Distinct(NamedTuple):
         items = {id(item): item for item in given}
         positions = {identity: position for position, identity in enumerate(items)}
         return cls(list(items.values()), [positions[id(item)] for item in given])
+
+
+def _grouped(alone: list[Group]) -> tuple[tuple[Group, ...], tuple[tuple[int, int], ...]]:
+    """Groups of one process merged, and where each went."""
+    members: dict[Group, list[int]] = {}
+    places = []
+    for single in alone:
+        processes = members.setdefault(shared := single._replace(processes=()), [])
+        places.append((list(members).index(shared), len(processes)))
+        processes += single.processes
+    return tuple(group._replace(processes=tuple(p)) for group, p in members.items()), tuple(places)
 
 
 def _check_kinds(scenario: Scenario) -> None:

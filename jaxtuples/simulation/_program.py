@@ -12,9 +12,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int, PRNGKeyArray, UInt32
 
 from jaxtuples._compiling import HOT, ONE_CORE, supported
-from jaxtuples.estimators import Estimate
 from jaxtuples.simulation._chunks import run_steps
 from jaxtuples.simulation._plan import Plan
+from jaxtuples.simulation._rows import Rows
 from jaxtuples.simulation._threads import in_background
 
 AXIS = "replications"
@@ -32,6 +32,7 @@ class _Static(NamedTuple):
     mesh: Mesh
     chunk: int
     most_steps: int
+    edition: str
 
 
 class Program:
@@ -41,13 +42,13 @@ class Program:
     of that costs as much as a light chunk's arithmetic.
     """
 
-    def __init__(self, plan: Plan, key: PRNGKeyArray, mesh: Mesh, chunk: int):
+    def __init__(self, plan: Plan, key: PRNGKeyArray, mesh: Mesh, edition: str, chunk: int):
         leaves, structure = jax.tree.flatten(plan)
         arrays, constants = eqx.partition(leaves, eqx.is_array)
         results = chunk * plan.assignments * plan.results
         self.chunk, self.most_steps = chunk, min(max(_MOST_RESULTS // results, 1), _MOST_STEPS)
         kind = jax.random.key_impl(key)
-        static = _Static(tuple(constants), structure, kind, mesh, chunk, self.most_steps)
+        static = _Static(tuple(constants), structure, kind, mesh, chunk, self.most_steps, edition)
         # A typed key cannot be put on other hosts' devices, so its data goes instead.
         everywhere = NamedSharding(mesh, PartitionSpec())
         self._arguments = jax.device_put((arrays, jax.random.key_data(key)), everywhere)
@@ -64,7 +65,7 @@ class Program:
 
     @property
     def can_overlap(self) -> bool:
-        """A batched LAPACK call blocks a thread of XLA's pool while it waits for that same pool."""
+        """Not if a batched LAPACK call is left, of a kind that `unbatched` does not know."""
         return self._inspect()[1]
 
     @property
@@ -79,7 +80,7 @@ class Program:
             _INSPECTED[self._signature] = memory, not is_batched, "@lapack_" in text
         return _INSPECTED[self._signature]
 
-    def __call__(self, start: int, steps: int) -> list[Estimate]:
+    def __call__(self, start: int, steps: int) -> list[Rows]:
         """The replications of `steps` chunks a device from sample `start` on, in NumPy."""
         results = self._compiling.result()(*self._arguments, np.uint32(start), np.int32(steps))
         return jax.tree.map(
@@ -99,7 +100,7 @@ def _launch(
     start: UInt32[Array, ""],
     steps: Int[Array, ""],
     static: _Static,
-) -> list[Estimate]:
+) -> list[Rows]:
     """Results with leading axes (devices, most steps, replications), whole on every host."""
     mesh, everywhere = static.mesh, PartitionSpec()
 

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, cast
 
 import equinox as eqx
@@ -11,15 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxtuples._checks import covariate_matrix
+from jaxtuples._checks import covariate_matrix, one_per_unit
 from jaxtuples._kernels.fusion import unfused
+from jaxtuples._kernels.gradients import guarded
 from jaxtuples._kernels.sharing import without_repeats
 from jaxtuples._kernels.threefry import split
+from jaxtuples._status import Status
 from jaxtuples.designs import Assignment, MatchedDesign
 from jaxtuples.dgps import Population, Process, Sample
-from jaxtuples.estimators import Estimate, default_estimator
+from jaxtuples.estimators import default_estimator
 from jaxtuples.matching import Matching
-from jaxtuples.simulation._plan import Group, Plan
+from jaxtuples.simulation._plan import Plan
+from jaxtuples.simulation._rows import Rows, p_values
+from jaxtuples.simulation._truth import effects
+
+_Guard = Callable[[Callable[[], Any], Callable[[Any], Array]], Any]
 
 
 class _Revealed(NamedTuple):
@@ -28,7 +34,7 @@ class _Revealed(NamedTuple):
     received: Float[Array, "processes units"] | None
 
 
-def replicate(plan: Plan, key: PRNGKeyArray) -> list[Estimate]:
+def replicate(plan: Plan, key: PRNGKeyArray, *, for_gradients: bool = False) -> list[Rows]:
     """For each group, estimates with leading axes (assignments, processes).
 
     Every source gets the same key, and so does every design. A scenario's results therefore do
@@ -36,8 +42,9 @@ def replicate(plan: Plan, key: PRNGKeyArray) -> list[Estimate]:
     """
     draw_key, design_key = split(key)
 
-    def run(design_key: PRNGKeyArray) -> list[Estimate]:
-        return list(map(_Chain(plan, draw_key, design_key).estimate, plan.groups))
+    def run(design_key: PRNGKeyArray) -> list[Rows]:
+        chain = _Chain(plan, draw_key, design_key, guarded if for_gradients else _unguarded)
+        return list(map(chain.rows, range(len(plan.groups))))
 
     once = functools.partial(without_repeats, run) if len(plan.groups) > 1 else run
     if plan.assignments == 1:
@@ -49,23 +56,41 @@ def replicate(plan: Plan, key: PRNGKeyArray) -> list[Estimate]:
 class _Chain:
     """The steps of one replication. Each is traced once, however many scenarios need it."""
 
-    def __init__(self, plan: Plan, draw_key: PRNGKeyArray, design_key: PRNGKeyArray):
+    def __init__(self, plan: Plan, draw_key: PRNGKeyArray, design_key: PRNGKeyArray, guard: _Guard):
+        self._guard = guard
         self._plan, self._draw_key, self._design_key = plan, draw_key, design_key
         self.draw, self.match = functools.cache(self._draw), functools.cache(self._match)
         self.assign, self.reveal = functools.cache(self._assign), functools.cache(self._reveal)
+        self.own_means = functools.cache(self._own_means)
 
-    def estimate(self, group: Group) -> Estimate:
+    def rows(self, index: int) -> Rows:
+        plan, group = self._plan, self._plan.groups[index]
         assignment = self.assign(group.source, group.design)
-        estimator = self._plan.estimators[group.estimator] or default_estimator(assignment)
-        contrast, x = self._plan.contrasts[group.contrast], self.draw(group.source).covariates
+        estimator = plan.estimators[group.estimator] or default_estimator(assignment)
+        contrast, x = plan.contrasts[group.contrast], self.draw(group.source).covariates
 
-        def one(seen: _Revealed) -> Estimate:
+        def one(seen: _Revealed, truth: Array | None) -> Rows:
             options = {"covariates": x, "weights": seen.weights}
             options |= {} if seen.received is None else {"received": seen.received}
             fit = estimator(seen.outcomes, assignment, contrast, **options)
-            return Estimate(fit.estimate, fit.std_error, fit.df, status=fit.status)
+            tested = p_values(fit, truth, plan.tests) if plan.tests and truth is not None else None
+            return Rows(fit.estimate, fit.std_error, fit.df, fit.status, p_values=tested)
 
-        return jax.vmap(one)(self.reveal(group.source, group.design, group.processes))
+        def sound(seen: _Revealed, truth: Array | None) -> Rows:
+            return self._guard(lambda: one(seen, truth), lambda rows: rows.status == Status.OK)
+
+        truths = own = None
+        if plan.keeps_sample_truth:
+            means = functools.partial(self.own_means, group.source, group.processes)
+            truths = own = effects(contrast, estimator, means)
+        elif plan.truths is not None:
+            truths = plan.truths[index]
+        revealed = self.reveal(group.source, group.design, group.processes)
+        return jax.vmap(sound)(revealed, truths)._replace(sample_truth=own)
+
+    def _own_means(self, source: int, processes: tuple[int, ...], kind: str) -> Array:
+        units = (Population(self._plan.processes[i], self.draw(source)) for i in processes)
+        return jnp.stack([getattr(population, kind)() for population in units])
 
     def _draw(self, source: int) -> Sample:
         return self._plan.processes[source](self._draw_key, self._plan.units).sample
@@ -82,8 +107,13 @@ class _Chain:
     def _assign(self, source: int, design: int) -> Assignment:
         rule, alike = self._plan.designs[design], self._plan.matchers[design]
         if alike is None:
-            return rule(self._design_key, self.draw(source).covariates)
-        return cast(MatchedDesign, rule).assign(self._design_key, self.match(source, alike))
+            drawn = rule(self._design_key, self.draw(source).covariates)
+        else:
+            drawn = cast(MatchedDesign, rule).assign(self._design_key, self.match(source, alike))
+        if not isinstance(drawn, Assignment):
+            raise TypeError(f"{type(rule).__name__} must return an Assignment, not {drawn!r}.")
+        one_per_unit(f"The arms that {type(rule).__name__} assigns", drawn.arm, self._plan.units)
+        return drawn if type(rule).__module__.startswith("jaxtuples.") else drawn.checked()
 
     def _reveal(self, source: int, design: int, processes: tuple[int, ...]) -> _Revealed:
         dgps, assignment = [self._plan.processes[i] for i in processes], self.assign(source, design)
@@ -93,15 +123,22 @@ class _Chain:
                     f"{type(self._plan.designs[design]).__name__} assigns {assignment.arms} arms, "
                     f"but {type(dgp).__name__} has {dgp.arms}. Give them the same number."
                 )
-        return unfused(functools.partial(_observe, dgps, self.draw(source)), assignment.arm)
+        return unfused(
+            functools.partial(_observe, self._guard, dgps, self.draw(source)), assignment.arm
+        )
 
 
-def _observe(dgps: list[Process], sample: Sample, arm: Int[Array, " units"]) -> _Revealed:
+def _observe(
+    guard: _Guard, dgps: list[Process], sample: Sample, arm: Int[Array, " units"]
+) -> _Revealed:
     """Processes that differ only in their parameters are traced once, under `vmap`."""
 
     def one(dgp: Process) -> _Revealed:
         units = Population(dgp, sample)
-        return _Revealed(units.outcomes(arm), units.weights(arm), units.received(arm))
+        return guard(
+            lambda: _Revealed(units.outcomes(arm), units.weights(arm), units.received(arm)),
+            _is_finite,
+        )
 
     runs = [
         eqx.filter_vmap(one, axis_size=len(alike))(jax.tree.map(_stack, *alike))
@@ -116,6 +153,15 @@ def _observe(dgps: list[Process], sample: Sample, arm: Int[Array, " units"]) -> 
         return jnp.concatenate([jnp.full_like(y, default) if v is None else v for y, v in pairs])
 
     return _Revealed(jnp.concatenate(outcomes), joined(weights, 1), joined(received, np.nan))
+
+
+def _is_finite(seen: _Revealed) -> Array:
+    is_needed = None if seen.weights is None else seen.weights != 0
+    return jnp.isfinite(seen.outcomes).all(where=is_needed)
+
+
+def _unguarded(function: Callable[[], Any], _: Any) -> Any:
+    return function()
 
 
 def _kind(dgp: Process) -> Any:

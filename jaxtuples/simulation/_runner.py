@@ -13,10 +13,10 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
-from jaxtuples.estimators import Estimate
 from jaxtuples.simulation._chunks import chunk_of
 from jaxtuples.simulation._plan import Plan
 from jaxtuples.simulation._program import AXIS, Program
+from jaxtuples.simulation._rows import Rows
 from jaxtuples.simulation._threads import cores, one_lapack_thread, submit
 
 _CPU_MEMORY = 2**29
@@ -35,11 +35,12 @@ class Runner:
         chunk: int | None,
         memory: int | None,
         devices: Sequence[Any] | None,
+        edition: str = "",
     ):
         self.replications, self._assignments = replications, plan.assignments
         self._mesh = mesh = Mesh(np.array(devices or jax.devices()), (AXIS,))
         device = mesh.local_devices[0]
-        self._compile = functools.partial(Program, plan, key, mesh)
+        self._compile = functools.partial(Program, plan, key, mesh, edition)
         self._first = self._compile(chunk_of(plan, replications, device.platform, chunk))
         self._memory = None if chunk else memory or _default_memory(device)
 
@@ -58,7 +59,7 @@ class Runner:
         is_one_cpu = self._mesh.size == 1 and self._mesh.local_devices[0].platform == "cpu"
         return cores() if is_one_cpu and self.program.can_overlap else 1
 
-    def results(self, done: int = 0) -> Generator[list[Estimate]]:
+    def results(self, done: int = 0) -> Generator[list[Rows]]:
         """The replications after the first `done`, in order and a launch at a time."""
         start, samples = done // self._assignments, self.replications // self._assignments
         stride, steps = self.program.chunk * self._mesh.size, 1
@@ -78,7 +79,7 @@ class Runner:
                 steps = int(np.clip(_SECONDS_A_LAUNCH / seconds_a_step, 1, self.program.most_steps))
                 yield results
 
-    def _launch(self, start: int, steps: int) -> tuple[list[Estimate], float]:
+    def _launch(self, start: int, steps: int) -> tuple[list[Rows], float]:
         began = time.perf_counter()
         results = self.program(start, steps)
         seconds = time.perf_counter() - began

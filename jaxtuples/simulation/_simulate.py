@@ -1,11 +1,15 @@
 """The entry points for Monte Carlo studies."""
 
+import dataclasses
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any
+from pathlib import Path
+from typing import Any, Literal, NamedTuple, TypedDict, Unpack, overload
 
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jaxtuples._compiling import lenient
 from jaxtuples.contrasts import ContrastLike
 from jaxtuples.designs import Design
 from jaxtuples.dgps import Process
@@ -13,53 +17,125 @@ from jaxtuples.estimators import Estimator
 from jaxtuples.simulation._archive import PathLike
 from jaxtuples.simulation._job import Job, Options
 from jaxtuples.simulation._plan import Scenario
-from jaxtuples.simulation._streaming import Stream
-from jaxtuples.simulation._study import Studies
+from jaxtuples.simulation._streaming import Stream, Summary
+from jaxtuples.simulation._study import Studies, Study
+
+Target = Literal["population", "sample"]
+Test = Literal["joint", "holm", "benjamini_hochberg", "max_t"]
+_Choice = Estimator | str | None
 
 
+class _Running(TypedDict, total=False):
+    """The options that do not decide the type of the result."""
+
+    assignments: int
+    target: Target
+    tests: Sequence[Test]
+    checkpoint: PathLike | None
+    chunk: int | None
+    memory: int | None
+    devices: Sequence[Any] | None
+    progress: bool
+
+
+@overload
+def simulate(  # pyright: ignore[reportOverlappingOverload]
+    key: PRNGKeyArray,
+    dgp: Process,
+    design: Design,
+    contrast: ContrastLike,
+    *,
+    units: int,
+    replications: int,
+    estimator: _Choice = None,
+    stream: Literal[False] = False,
+    **options: Unpack[_Running],
+) -> Study: ...
+@overload
+def simulate(  # pyright: ignore[reportOverlappingOverload]
+    key: PRNGKeyArray,
+    dgp: Process,
+    design: Design,
+    contrast: ContrastLike,
+    *,
+    units: int,
+    replications: int,
+    estimator: _Choice = None,
+    stream: Literal[True] | Stream,
+    **options: Unpack[_Running],
+) -> Summary: ...
+@overload
 def simulate(
     key: PRNGKeyArray,
     dgp: Process | Mapping[Any, Process],
     design: Design | Mapping[Any, Design],
     contrast: ContrastLike,
     *,
-    units: int,
+    units: int | Sequence[int],
     replications: int,
-    estimator: Estimator | str | Mapping[Any, Estimator | str] | None = None,
-    **options: Any,
-) -> Any:
+    estimator: _Choice | Mapping[Any, _Choice] = None,
+    stream: bool | Stream = False,
+    **options: Unpack[_Running],
+) -> Studies: ...
+def simulate(
+    key: PRNGKeyArray,
+    dgp: Process | Mapping[Any, Process],
+    design: Design | Mapping[Any, Design],
+    contrast: ContrastLike,
+    *,
+    units: int | Sequence[int],
+    replications: int,
+    estimator: _Choice | Mapping[Any, _Choice] = None,
+    assignments: int = 1,
+    target: Target = "population",
+    tests: Sequence[Test] = (),
+    stream: bool | Stream = False,
+    checkpoint: PathLike | None = None,
+    chunk: int | None = None,
+    memory: int | None = None,
+    devices: Sequence[Any] | None = None,
+    progress: bool = True,
+) -> Study | Summary | Studies:
     """Draw, assign and estimate `replications` times, and return a `Study`.
 
-    With mappings for any of `dgp`, `design` and `estimator`, every combination runs on shared
-    draws, and the result is a `Studies` keyed by their names in that order. The default estimator
-    is `tuples` for blocks, `stratified` for strata, and otherwise `robust`. For the other options,
-    see `simulation.simulate_scenarios`.
+    With mappings for any of `dgp`, `design` and `estimator`, or a list of `units`, every
+    combination runs on shared draws, and the result is a `Studies` keyed by them in that order.
+
+    Args:
+        key: Replication `r` depends on this and on `r` alone.
+        dgp: The process.
+        design: How its units are assigned.
+        contrast: The effects to estimate.
+        units: In each replication.
+        replications: How many to run.
+        estimator: By default the design's usual one.
+        assignments: Replications that share each sample and its matching.
+        target: Judge estimates by the population's effects, or by each sample's own.
+        tests: Tests of all the contrasts together, whose size and power are to be diagnosed.
+        stream: Keep only running sums, and return a `Summary` for each scenario.
+        checkpoint: A file to save progress to, and to resume from if it exists. Each of a list
+            of `units` has its own, with that number before the suffix.
+        chunk: Replications that a device runs at a time. By default this follows `memory`.
+        memory: Bytes of working memory for a chunk; by default 512 MB on a CPU, where each core
+            runs one, and half of an accelerator's.
+        devices: Those to shard over; by default all, on every host.
+        progress: Show a bar on long runs in a terminal.
     """
-    scenarios = grid(dgp, design, contrast, estimator)
-    studies = simulate_scenarios(key, scenarios, units=units, replications=replications, **options)
+    combined = Grid.of(dgp, design, contrast, estimator)
+    options = _options(locals())
+    studies = _run(key, combined, units, options)
     return studies[()] if list(studies) == [()] else studies
-
-
-def grid(dgp: Any, design: Any, contrast: ContrastLike, estimator: Any) -> dict[Any, Scenario]:
-    """Every combination, named by the keys of those parts that are mappings."""
-    choices = (dgp, design, estimator)
-    axes = [axis if isinstance(axis, Mapping) else {None: axis} for axis in choices]
-    named = [isinstance(axis, Mapping) for axis in choices]
-    scenarios = {}
-    for names in itertools.product(*axes):
-        parts: list[Any] = [axis[name] for axis, name in zip(axes, names, strict=True)]
-        name = tuple(itertools.compress(names, named))
-        scenarios[name[0] if len(name) == 1 else name] = Scenario(*parts[:2], contrast, parts[2])
-    return scenarios
 
 
 def simulate_scenarios(
     key: PRNGKeyArray,
     scenarios: Mapping[Any, Scenario],
     *,
-    units: int,
+    units: int | Sequence[int],
     replications: int,
     assignments: int = 1,
+    target: Target = "population",
+    tests: Sequence[Test] = (),
     stream: bool | Stream = False,
     checkpoint: PathLike | None = None,
     chunk: int | None = None,
@@ -67,31 +143,55 @@ def simulate_scenarios(
     devices: Sequence[Any] | None = None,
     progress: bool = True,
 ) -> Studies:
-    """Like `simulate`, for named scenarios that need not form a grid or have the same arms.
+    """Like `simulate`, for named scenarios that need not form a grid or have the same arms."""
+    named = Grid(dict(scenarios), {name: {"scenario": name} for name in scenarios})
+    return _run(key, named, units, _options(locals()))
 
-    Args:
-        key: Replication `r` depends on this and on `r` alone.
-        scenarios: By name.
-        units: In each replication.
-        replications: How many to run.
-        assignments: Replications that share each sample and its matching.
-        stream: Keep only running sums, and return a `Summary` for each scenario.
-        checkpoint: A file to save progress to, and to resume from if it exists.
-        chunk: Replications that a device runs at a time. By default this follows `memory`.
-        memory: Bytes of working memory for a chunk; by default 512 MB on a CPU, where each core
-            runs one, and half of an accelerator's.
-        devices: Those to shard over; by default all, on every host.
-        progress: Show a bar on long runs in a terminal.
-    """
-    options = Options(
-        units=units,
-        replications=replications,
-        assignments=assignments,
-        stream=stream,
-        checkpoint=checkpoint,
-        chunk=chunk,
-        memory=memory,
-        devices=devices,
-        progress=progress,
+
+class Grid(NamedTuple):
+    """Scenarios by name, and what each part of that name stands for."""
+
+    scenarios: dict[Any, Scenario]
+    labels: dict[Any, dict[str, Any]]
+
+    @classmethod
+    def of(cls, dgp: Any, design: Any, contrast: ContrastLike, estimator: Any) -> "Grid":
+        """Every combination, named by the keys of those parts that are mappings."""
+        given = {"dgp": dgp, "design": design, "estimator": estimator}
+        axes = {kind: part for kind, part in given.items() if isinstance(part, Mapping)}
+        grid = cls({}, {})
+        for keys in itertools.product(*axes.values()):
+            labels = dict(zip(axes, keys, strict=True))
+            parts = given | {kind: axes[kind][key] for kind, key in labels.items()}
+            name = _name(keys)
+            grid.scenarios[name], grid.labels[name] = Scenario(**parts, contrast=contrast), labels
+        return grid
+
+
+def _options(arguments: dict[str, Any]) -> dict[str, Any]:
+    return {field.name: arguments[field.name] for field in dataclasses.fields(Options)}
+
+
+@lenient
+def _run(key: PRNGKeyArray, grid: Grid, units: Any, options: dict[str, Any]) -> Studies:
+    if np.ndim(units) == 0:
+        return Job(key, grid.scenarios, Options(**options), grid.labels).run()
+    each = [Options(**options | {"units": size}) for size in units]
+    if not each or len({one.units for one in each}) < len(each):
+        raise ValueError(f"units must be one number or a list of distinct ones, not {units!r}.")
+    for one in each if options["checkpoint"] is not None else ():
+        path = Path(options["checkpoint"])
+        one.checkpoint = path.with_stem(f"{path.stem}-{one.units}")
+    jobs = [Job(key, grid.scenarios, one, grid.labels) for one in each]
+    results = {one.units: job.run() for one, job in zip(each, jobs, strict=True)}
+    return Studies(
+        {
+            _name((*labels.values(), size)): studies[name]
+            for name, labels in grid.labels.items()
+            for size, studies in results.items()
+        }
     )
-    return Job(key, scenarios, options).run()
+
+
+def _name(keys: tuple[Any, ...]) -> Any:
+    return keys[0] if len(keys) == 1 else keys

@@ -5,20 +5,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxtuples.simulation._archive import (
     PathLike,
-    fields_from_arrays,
-    fields_to_arrays,
     read_archive,
+    rows_from_arrays,
+    rows_to_arrays,
     sums_from_arrays,
     sums_to_arrays,
     write_archive,
 )
 from jaxtuples.simulation._streaming import Summary
-from jaxtuples.simulation._study import Studies, Study
-
-_FIELDS = ("estimate", "std_error", "df", "status", "truth")
+from jaxtuples.simulation._study import Labels, Studies, Study
 
 
 def save(path: PathLike, result: Study | Summary | Studies, *, overwrite: bool = False) -> None:
@@ -30,14 +29,14 @@ def save(path: PathLike, result: Study | Summary | Studies, *, overwrite: bool =
         result.items() if isinstance(result, Studies) else [(None, result)]
     ):
         entries.append({"name": _plain(name), "contrasts": list(part.names)})
+        entries[-1]["labels"] = [[axis, _label(label)] for axis, label in part.labels.values]
         if isinstance(part, Summary):
             entries[-1]["alpha"] = part.alpha
             arrays |= sums_to_arrays(str(index), part.sums)
         else:
             entries[-1]["assignments"] = part.assignments
-        arrays |= fields_to_arrays(
-            str(index), part, _FIELDS if isinstance(part, Study) else ("truth",)
-        )
+            arrays |= rows_to_arrays(str(index), part)
+        arrays[f"{index}.truth"] = np.asarray(part.truth)
     header = {"studies": entries, "named": isinstance(result, Studies)}
     write_archive(path, "results", header, arrays, overwrite=overwrite)
 
@@ -48,12 +47,14 @@ def load(path: PathLike) -> Any:
     parts: dict[Any, Study | Summary] = {}
     for index, entry in enumerate(header["studies"]):
         names, name = tuple(entry["contrasts"]), _hashable(entry["name"])
+        truth, labels = arrays[f"{index}.truth"], Labels(_hashable(entry.get("labels", [])))
         if "alpha" in entry:
             sums = sums_from_arrays(str(index), arrays)
-            parts[name] = Summary(sums, arrays[f"{index}.truth"], names, entry["alpha"])
+            parts[name] = Summary(sums, truth, names, entry["alpha"], labels)
         else:
-            fields = jax.tree.map(_lossless, fields_from_arrays(str(index), arrays, _FIELDS))
-            parts[name] = Study(**fields, names=names, assignments=entry.get("assignments", 1))
+            fields = rows_from_arrays(str(index), arrays)._asdict() | {"truth": truth}
+            more = {"names": names, "assignments": entry.get("assignments", 1), "labels": labels}
+            parts[name] = Study(**jax.tree.map(_lossless, fields), **more)
     return Studies(parts) if header["named"] else parts[None]
 
 
@@ -71,6 +72,13 @@ def _plain(name: Any) -> Any:
     if isinstance(name, numbers.Real):
         return int(name) if isinstance(name, numbers.Integral) else float(name)
     raise TypeError(f"To be saved, a study needs a name made of text and numbers, not {name!r}.")
+
+
+def _label(label: Any) -> Any:
+    try:
+        return _plain(label)
+    except TypeError:
+        return str(label)
 
 
 def _hashable(name: Any) -> Any:

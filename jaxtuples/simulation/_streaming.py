@@ -9,9 +9,16 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxtuples._checks import probability
-from jaxtuples.estimators import Estimate
-from jaxtuples.simulation._diagnosis import Diagnosis, Replications, Sums, conclude, summarize
-from jaxtuples.simulation._study import baseline_of, warn_if_undefined
+from jaxtuples.simulation._diagnosis import (
+    Diagnosands,
+    Diagnosis,
+    Scored,
+    Sums,
+    conclude,
+    summarize,
+)
+from jaxtuples.simulation._rows import Rows
+from jaxtuples.simulation._study import Labels, baseline_of, warn_if_undefined
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -20,6 +27,7 @@ class Stream:
 
     alpha: float = 0.05
     baseline: Hashable | None = None
+    diagnosands: Diagnosands | None = None
 
     def __post_init__(self) -> None:
         probability("alpha", self.alpha)
@@ -41,6 +49,7 @@ class Summary(eqx.Module):
     truth: Float[np.ndarray, " contrasts"]
     names: Sequence[str] = eqx.field(static=True)
     alpha: float = eqx.field(static=True)
+    labels: Labels = eqx.field(static=True, default=Labels())
 
     def diagnose(self, *, alpha: float | None = None) -> Diagnosis:
         """As `Study.diagnose`, at the level and with the baseline that the run was given."""
@@ -54,19 +63,25 @@ class Summary(eqx.Module):
 
 def add_batch(
     totals: list[Sums],
-    fits: list[Estimate],
+    fits: list[Rows],
     truths: list[np.ndarray],
-    alpha: float,
+    stream: Stream,
     baselines: tuple[int | None, ...],
     assignments: int,
 ) -> list[Sums]:
     """Each scenario's `totals`, if there are any yet, with a batch of replications added."""
     runs = [
-        Replications(fit.estimate, fit.std_error, fit.df, fit.status, truth).on_host()
+        Scored(fit, truth if fit.sample_truth is None else fit.sample_truth).on_host()
         for fit, truth in zip(fits, truths, strict=True)
     ]
     batch = [
-        summarize(own, alpha, None if other is None else runs[other], assignments)
+        summarize(
+            own,
+            None if other is None else runs[other],
+            stream.alpha,
+            assignments,
+            stream.diagnosands,
+        )
         for own, other in zip(runs, baselines, strict=True)
     ]
     return [old.merge(new) for old, new in zip(totals, batch, strict=True)] if totals else batch

@@ -1,39 +1,126 @@
-"""The true values of the contrasts."""
+"""The true values of the contrasts, and a check on those that are integrated."""
 
 import functools
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
 from jaxtuples._compiling import HOT, jit_with
-from jaxtuples.contrasts import as_contrast
-from jaxtuples.estimators import Compliers
+from jaxtuples._status import Status
+from jaxtuples.contrasts import Contrast, as_contrast
+from jaxtuples.dgps import Process, is_unitwise
+from jaxtuples.estimators import Compliers, Estimator
 from jaxtuples.simulation._plan import Group, Plan
+
+_CHECKED_OUTCOMES, _FEWEST_SAMPLES, _MOST_SAMPLES = 2**18, 16, 1024
+_CHANCE, _NEGLIGIBLE = 6, 0.05  # In Monte Carlo errors, and in standard errors of an estimate.
+
+
+class RoundingWarning(RuntimeWarning):
+    """Outcomes are so far from zero that their floating-point type loses the effects."""
+
+
+class Truth(NamedTuple):
+    """One group's true values, whether they can be trusted, and the largest arm mean."""
+
+    values: Float[Array, "processes contrasts"]
+    is_sound: Bool[Array, " processes"]
+    level: Float[Array, " processes"]
+
+
+def effects(
+    contrast: Contrast,
+    estimator: Estimator | None,
+    means: Callable[[str], Float[Array, "... arms"]],
+) -> Float[Array, "... contrasts"]:
+    """What `estimator` aims at, given the arms' `"means"` and `"take_up"`."""
+    values = contrast(means("means"))
+    return values / contrast(means("take_up")) if isinstance(estimator, Compliers) else values
 
 
 @jit_with(HOT)
-def truths(plan: Plan) -> list[Float[Array, "processes contrasts"]]:
+def truths(plan: Plan) -> list[Truth]:
     """For each group."""
 
     @functools.cache
-    def means(index: int, method: str) -> Float[Array, " arms"]:
+    def means(index: int, kind: str) -> Float[Array, " arms"]:
         process = plan.processes[index]
-        values = jnp.asarray(getattr(process, method)(), float)
+        values = jnp.asarray(getattr(process, kind)(), float)
         if values.shape != (process.arms,):
             raise ValueError(
-                f"The {method} of {type(process).__name__} must have shape ({process.arms},), "
+                f"The {kind} of {type(process).__name__} must have shape ({process.arms},), "
                 f"one for each arm, not {values.shape}."
             )
         return values
 
     @functools.cache
-    def effects(contrast: int, processes: tuple[int, ...], method: str) -> Array:
-        table = jnp.stack([means(process, method) for process in processes])
-        return as_contrast(plan.contrasts[contrast], table.shape[1])(table)
+    def holds(index: int, contrast: int) -> Bool[Array, ""]:
+        process, values = plan.processes[index], means(index, "means")
+        if not process.integrates:
+            return jnp.isfinite(values).all()
+        return _agrees(process, values, plan.contrasts[contrast], plan.units)
 
-    def truth(group: Group) -> Array:
-        of = functools.partial(effects, group.contrast, group.processes)
-        has_compliers = isinstance(plan.estimators[group.estimator], Compliers)
-        return of("means") / of("take_up") if has_compliers else of("means")
+    def truth(group: Group) -> Truth:
+        def table(kind: str) -> Array:
+            return jnp.stack([means(process, kind) for process in group.processes])
+
+        contrast = as_contrast(plan.contrasts[group.contrast], table("means").shape[1])
+        return Truth(
+            effects(contrast, plan.estimators[group.estimator], table),
+            jnp.stack([holds(process, group.contrast) for process in group.processes]),
+            jnp.abs(table("means")).max(1),
+        )
 
     return list(map(truth, plan.groups))
+
+
+def _agrees(
+    process: Process, means: Float[Array, " arms"], contrast: Contrast, units: int
+) -> Bool[Array, ""]:
+    """Integration takes each unit alone. Where that is wrong, simulated samples must agree."""
+    count = int(
+        np.clip(_CHECKED_OUTCOMES // (units * process.arms), _FEWEST_SAMPLES, _MOST_SAMPLES)
+    )
+    keys = jax.random.split(jax.random.key(0), count)  # It only checks, so any key will do.
+
+    def simulated(key: Array) -> tuple[Array, Array]:
+        population = process(key, units)
+        spread = population.outcomes(jnp.arange(units, dtype=jnp.int32) % process.arms).std()
+        return contrast(population.means() - means), spread
+
+    def by_simulation() -> Array:
+        gaps, spreads = jax.lax.map(simulated, keys)
+        error = spreads.mean() * jnp.sqrt(
+            contrast.squared(jnp.ones_like(means)) * len(means) / units
+        )
+        allowed = _CHANCE * gaps.std(0) / count**0.5 + _NEGLIGIBLE * error
+        return ~(jnp.abs(gaps.mean(0)) > allowed).any()
+
+    is_right = jax.lax.cond(is_unitwise(process), lambda: jnp.array(True), by_simulation)
+    return is_right & jnp.isfinite(means).all()
+
+
+def refuse_unsound(plan: Plan, found: list[Truth]) -> None:
+    """Name the first process whose truth cannot be trusted."""
+    for group, truth in zip(plan.groups, found, strict=True):
+        for index in np.array(group.processes)[~truth.is_sound]:
+            process = plan.processes[index]
+            name = getattr(getattr(process, "function", None), "__name__", type(process).__name__)
+            raise ValueError(f"For {name}: {Status.UNKNOWN_TRUTH.message}")
+
+
+def warn_if_rounded(level: Float[np.ndarray, ""], std_error: Float[np.ndarray, "..."]) -> None:
+    """Where one step of the outcomes' type is no longer small beside a standard error."""
+    errors = std_error[np.isfinite(std_error) & (std_error > 0)]
+    if errors.size and (step := np.spacing(level)) > _NEGLIGIBLE * np.median(errors):
+        message = (
+            f"Outcomes near {level:.3g} are rounded to steps of {step:.3g} in {level.dtype}, which "
+            "distorts the effects and their truth. Take that constant off the outcomes, or use "
+            "float64, as jaxtuples.numpy.simulate does."
+        )
+        warnings.warn(message, RoundingWarning, stacklevel=5)

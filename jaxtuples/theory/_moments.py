@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jaxtuples._checks import covariate_matrix
 from jaxtuples._kernels.linear import matmul, safe_divide
 from jaxtuples.contrasts._contrast import ContrastLike, as_contrast
-from jaxtuples.dgps import Population, Process, Sample
+from jaxtuples.dgps import Noises, Population, Process, Sample
 from jaxtuples.dgps._sources import equally_weighted
 
 Units = Float[ArrayLike, "units ..."] | Population | Sample
@@ -47,7 +47,7 @@ class Moments(NamedTuple):
     @classmethod
     def of(cls, dgp: Process, units: Units | None) -> "Moments":
         """By the process's quadrature, or over the given units."""
-        nodes, mass = dgp.source.quadrature() if units is None else _as_nodes(units)
+        nodes, mass = dgp.source.quadrature() if units is None else _as_nodes(dgp, units)
         if dgp.weights(nodes, jnp.zeros(len(mass), jnp.int32)) is not None:
             raise ValueError("The theory does not cover attrition or cluster sizes. Use simulate.")
 
@@ -72,8 +72,9 @@ class Moments(NamedTuple):
         return (total + as_contrast(contrast, len(own)).sandwich(own / shares)) / len(own)
 
 
-def _as_nodes(units: Any) -> tuple[Sample, Float[Array, " nodes"]]:
+def _as_nodes(dgp: Process, units: Any) -> tuple[Sample, Float[Array, " nodes"]]:
     units = units.sample if isinstance(units, Population) else units
     if isinstance(units, Sample):
-        return equally_weighted(units.covariates, units.latent)
-    return equally_weighted(covariate_matrix(units), None)
+        return equally_weighted(units.covariates, units.latent, units.noise.shape[1:])
+    noises = (dgp.source.count,) if isinstance(dgp.source, Noises) else ()
+    return equally_weighted(covariate_matrix(units), None, noises)

@@ -11,7 +11,7 @@ from jax.scipy import special, stats
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxtuples._checks import is_traced, probability
-from jaxtuples._compiling import HOT, jit_with
+from jaxtuples._compiling import HOT, jit_with, lenient
 from jaxtuples._fields import traced_floats
 from jaxtuples._kernels.distributions import critical_value
 from jaxtuples.contrasts import Contrast, ContrastLike, as_contrast
@@ -23,6 +23,7 @@ from jaxtuples.theory._variance import variance, variance_limit
 _NEWTON_STEPS = 6
 
 
+@lenient
 def size(
     dgp: Process,
     design: Design,
@@ -36,6 +37,7 @@ def size(
     return rejection_rate(0.0, _test(dgp, design, contrast, estimator, alpha, options)[1])
 
 
+@lenient
 def power(
     dgp: Process,
     design: Design,
@@ -51,6 +53,7 @@ def power(
     return rejection_rate(_effects(dgp, contrast) * _root(units) / spread, critical)
 
 
+@lenient
 def minimum_detectable_effect(
     dgp: Process,
     design: Design,
@@ -67,6 +70,7 @@ def minimum_detectable_effect(
     return _shift_for(power, critical) * spread / _root(units)
 
 
+@lenient
 def required_units(
     dgp: Process,
     design: Design,

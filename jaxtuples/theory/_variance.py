@@ -3,6 +3,7 @@
 Every matrix is on the paper's scale: the covariance of the estimates times `units / arms`.
 """
 
+import warnings
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,14 +12,14 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxtuples import designs, estimators
 from jaxtuples._checks import floating, is_traced
-from jaxtuples._compiling import HOT, jit_with
+from jaxtuples._compiling import HOT, ONCE, jit_with, lenient
 from jaxtuples._fields import traced_floats
 from jaxtuples._kernels.linear import matmul
 from jaxtuples.contrasts._contrast import ContrastLike, as_contrast
 from jaxtuples.designs._allocation import Allocation, Arms
 from jaxtuples.designs._design import AllocatedDesign
 from jaxtuples.designs._matched import MatchedDesign
-from jaxtuples.dgps import Process
+from jaxtuples.dgps import Process, Source, is_unitwise
 from jaxtuples.estimators._names import as_estimator
 from jaxtuples.estimators._tuples import NeighbourEstimator
 from jaxtuples.theory._moments import Moments, Rows, Units
@@ -33,6 +34,7 @@ _COVERED = (
 )
 
 
+@lenient
 def variance(
     dgp: Process,
     design: designs.Design,
@@ -50,6 +52,7 @@ def variance(
     return _variance(dgp, covered, as_contrast(contrast, dgp.arms), covariates, shares)
 
 
+@lenient
 def variance_limit(
     dgp: Process,
     design: designs.Design,
@@ -91,6 +94,7 @@ def variance_limit(
     )
 
 
+@lenient
 def variance_given_blocks(
     dgp: Process,
     blocks: Int[ArrayLike, "blocks size"],
@@ -211,6 +215,12 @@ def _checked(
             "This embedding may hide part of the covariates, so matching does not become perfect. "
             "Use variance_given_blocks."
         )
+    if dgp.integrates and not is_traced(alone := _is_unitwise(traced_floats(dgp))) and not alone:
+        message = (
+            "A unit's outcome depends on other units, and the theory takes each alone, so it may "
+            "be wrong here. Use simulate."
+        )
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
     if shares is None:
         return design, shares_of(design.allocation)
     shares = floating(shares)
@@ -218,6 +228,12 @@ def _checked(
     if shares.shape != (dgp.arms,) or is_invalid or isinstance(design, designs.FactorPairs):
         raise ValueError(f"shares must be {dgp.arms} positive numbers, and not for FactorPairs.")
     return design, shares / shares.sum()
+
+
+@jit_with(ONCE)
+def _is_unitwise(dgp: Process) -> Any:
+    has_nodes = type(dgp.source).quadrature is not Source.quadrature
+    return is_unitwise(dgp) if has_nodes else True
 
 
 def _loses_information(embedding: Any) -> bool:

@@ -5,12 +5,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxtuples._checks import floating, is_traced, whole_number
+from jaxtuples._compiling import lenient
 from jaxtuples._kernels.linear import safe_sqrt
 from jaxtuples.contrasts._contrast import Contrast, ContrastLike, matrix
 
 _USUAL_SIZE = 12
 
 
+@lenient
 def best_shares(
     contrast: ContrastLike,
     variances: Float[ArrayLike, "#arms"] = 1.0,
@@ -26,6 +28,7 @@ def best_shares(
     return shares / shares.sum()
 
 
+@lenient
 def best_counts(
     contrast: ContrastLike,
     variances: Float[ArrayLike, "#arms"] = 1.0,

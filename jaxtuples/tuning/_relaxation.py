@@ -1,5 +1,6 @@
 """A smooth relaxation of matching."""
 
+import math
 from typing import Any
 
 import equinox as eqx
@@ -10,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxtuples._checks import covariate_matrix, floating, is_traced, whole_number
+from jaxtuples._compiling import lenient
 from jaxtuples._kernels.linear import centre, matmul, safe_divide
 from jaxtuples.contrasts._contrast import ContrastLike, as_contrast
 from jaxtuples.designs._allocation import Allocation, Arms
@@ -24,6 +26,7 @@ _MOST_UNITS = 8192
 _LEAST_SCALE = 1e-3  # Of the total variance. Duplicates alone would give a scale of zero.
 
 
+@lenient
 def soft_blocks(
     x: Float[ArrayLike, "units ..."],
     size: int,
@@ -76,6 +79,8 @@ def _soft_blocks(
         block = jnp.argsort(blocks.ravel()) // (mates + 1)
         distances += jnp.where(block[:, None] == block, -1, 1) * (_FREEZING / temperature) ** 2
 
+    remote = jnp.where(others, distances, jnp.inf)
+
     def sharing(prices: Array, heat: Array) -> Array:
         logits = (prices[:, None] + prices - distances) / heat
         return jnp.where(others, jax.nn.sigmoid(logits), 0)
@@ -83,8 +88,12 @@ def _soft_blocks(
     @jax.checkpoint
     def adjust(prices: Array, heat: Array) -> tuple[Array, None]:
         # Half of a Sinkhorn step, since both ends of an edge take it.
-        demand = sharing(prices, heat).sum(1) + 1e-6
-        return prices + heat * jnp.log(mates / demand) * 0.7, None
+        demand = jnp.log(sharing(prices, heat).sum(1) + 1e-6)
+        # A remote unit's demand underflows, and then its best offer says how far it has to go.
+        best = (prices + (prices - remote).max(1)) / heat
+        return prices + heat * (
+            math.log(mates) - jnp.minimum(demand, best + math.log(len(x)))
+        ) * 0.7, None
 
     # Cooling from 1 lets the prices travel far while that is still quick.
     cooling = jnp.maximum(1 - jnp.arange(steps) / (0.7 * steps), 0).astype(x.dtype)
@@ -101,6 +110,7 @@ def spread_among_mates(
     return matmul(values.T, own - matmul(sharing, values)) / sharing.sum()
 
 
+@lenient
 def relaxed_variance(
     dgp: Process,
     contrast: ContrastLike,

@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxtuples._checks import covariate_matrix, finite, floating, one_per_unit, whole_number
-from jaxtuples._compiling import HOT, ONCE, jit_with
+from jaxtuples._compiling import HOT, ONCE, jit_with, lenient
 from jaxtuples._kernels.linear import deviations, safe_divide, standardize
 from jaxtuples.contrasts._contrast import ContrastLike, as_contrast
 from jaxtuples.designs._allocation import Arms
@@ -27,6 +27,7 @@ _PRIOR = 0.15  # The cost of a squared log weight, against half the units times 
 _FEWEST_DRAWN = 1024
 
 
+@lenient
 def fit_weights(
     x: Float[ArrayLike, "units ..."], y: Float[ArrayLike, " units"]
 ) -> Float[Array, " covariates"]:
@@ -43,6 +44,7 @@ def fit_weights(
     return _trusted(_minimize(_pilot_loss, np.zeros(x.shape[1], x.dtype), data), x, data)
 
 
+@lenient
 def fit_embedding(
     key: PRNGKeyArray,
     dgp: Process,
