@@ -231,7 +231,8 @@ def tabulate(paths: list[Path]) -> None:
     def text(sizes: pd.Series) -> str:
         if sizes.isna().all():
             return "warns"
-        return f"{100 * sizes.median():.1f}{'*' * int(sizes.median() < LOWEST)} ({100 * sizes.max():.1f})"
+        mark = "*" if sizes.median() < LOWEST else ""
+        return f"{100 * sizes.median():.1f}{mark} ({100 * sizes.max():.1f})"
 
     tests = list(itertools.product(("silent_size", "silent_joint_size"), REPLICATIONS))
     print_header("Options", *(f"{'Joint, ' * ('joint' in t)}{m} blocks" for t, m in tests))

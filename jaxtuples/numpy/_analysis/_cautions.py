@@ -25,7 +25,11 @@ def about_level(data: Observed, fitted: Fitted, options: Options) -> dict[str, A
     is_linear = options.adjustment == "linear"
     columns = data.covariates.shape[-1] if data.covariates is not None and is_linear else 0
     enough, df = _BLOCKS_A_COVARIATE * columns, np.min(np.asarray(fitted.fit.df), -1)
+    is_uneven = ((data.weights > 0) & (data.weights < data.weights.max(-1, keepdims=True))).any(-1)
     return {
+        "Adjusting with unequal weights, where whole blocks were drawn, can reject 7% of truths. "
+        f"Keep {2 * _BLOCKS_A_COVARIATE} blocks for each column.": is_uneven
+        & (options.population == "blocks" and data.blocks < 2 * enough),
         "The fixed_effects variance can be invalid in a matched design: its test can reject too "
         "often. Prefer variance='auto'.": options.variance == "fixed_effects",
         "An arm has only a few observed units, so the standard errors are unreliable.": is_thin,
