@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -54,7 +54,7 @@ def jit_with(
 
     def decorate(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
         def traced(edition: str, arguments: Any, keywords: Any) -> Result:
-            return function(*arguments, **keywords)
+            return cast(Any, function)(*arguments, **keywords)
 
         traced.__name__ = function.__name__
 

@@ -86,7 +86,7 @@ class _Walk:
     def _array(self, array: Any) -> None:
         if isinstance(array, jax.core.Tracer) or not getattr(array, "is_fully_addressable", True):
             return
-        if isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+        if isinstance(array, jax.Array) and jax.numpy.issubdtype(array.dtype, jax.dtypes.prng_key):
             with jax.ensure_compile_time_eval():
                 array = jax.random.key_data(array)
         array = np.asarray(array)

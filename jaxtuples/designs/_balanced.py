@@ -111,7 +111,8 @@ def _swap(z: Float[Array, "units p"], slots: Int[Array, "size blocks"]) -> Array
         is_stuck = number > last_swap + min(size, _CALM_ROUNDS)
         return (number < _MOST_ROUNDS) & ~is_stuck & ((totals**2).sum() > enough)
 
-    return lax.while_loop(goes_on, play, (placed, slots, placed.sum(2), 0, 0))[1]
+    start = placed, slots, placed.sum(2), jnp.int32(0), jnp.int32(0)
+    return lax.while_loop(goes_on, play, start)[1]
 
 
 def _sum_columns(terms: Float[Array, "pairs p blocks"]) -> Float[Array, "pairs blocks"]:

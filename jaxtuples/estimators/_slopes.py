@@ -72,9 +72,15 @@ def held_out_fits(
     arm_levels = safe_divide(arm_totals, _others(_by_arm(weights, allocation)))
     arm_levels -= _einsum("fac,fc->fa", known.arm_means, slopes)
     slopes = slopes.reshape(folds, len(coding), -1)
-    fitted = _einsum("gbsp,fsp->fgbs", own_x, _einsum("ts,ftp->fsp", levels, slopes))
-    errors = y - _within(fitted, weights) - allocation.repeat(arm_levels)[:, None, None]
-    noise = _einsum("ftu,fu->ft", known.exposure, errors.reshape(folds, -1) ** 2)
+    every_x, every_y, every_weight = (lax.collapse(each, 0, 2) for each in (own_x, y, weights))
+
+    def noise_in(fold: tuple[Array, Array, Array]) -> Float[Array, " terms"]:
+        fitted = (every_x * matmul(levels.T, fold[0])).sum(2)
+        errors = every_y - _within(fitted, every_weight) - allocation.repeat(fold[1])
+        return matmul(fold[2], errors.ravel() ** 2)
+
+    # All the folds at once would be arrays of so many axes that jaxlib 0.10's reductions crash.
+    noise = lax.map(noise_in, (slopes, arm_levels, known.exposure))
     fit = _einsum("ftp,ftpq,ftq->ft", slopes, known.own, slopes)
     slopes *= jnp.maximum(1 - _CAUTION * safe_divide(noise, fit), 0)[..., None]
     return _einsum("bsp,btp->bst", x, slopes[np.arange(blocks) // 2 % folds])

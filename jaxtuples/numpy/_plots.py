@@ -122,7 +122,7 @@ def curves_plot(panels: Mapping[str, Mapping[str, Curve]], along: str, label: st
     for unused in grid[len(panels) :]:
         unused.remove()
     if any(handles):
-        legend = figure.legend(handles.values(), handles, loc="outside right", frameon=False)
+        legend = figure.legend(handles.values(), handles, loc="outside right upper", frameon=False)
         for text in legend.get_texts():
             text.set_parse_math(False)
     return figure

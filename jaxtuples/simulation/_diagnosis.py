@@ -117,7 +117,7 @@ class Scored(NamedTuple):
     """Replications beside the truth that they are judged by."""
 
     rows: Rows
-    truth: Float[Array, "#replications contrasts"]
+    truth: Float[ArrayLike, "#replications contrasts"]
 
     def on_host(self) -> "Scored":
         """In NumPy and float64."""
@@ -159,7 +159,9 @@ def summarize(
         name: moments(p < alpha, among=kept & xp.isfinite(p).all(1))
         for name, p in (rows.p_values or {}).items()
     }
-    given = Replications(*rows[:2], rows.estimate - half, rows.estimate + half, runs.truth)
+    given = Replications(
+        *rows[:2], rows.estimate - half, rows.estimate + half, xp.asarray(runs.truth)
+    )
     for name, function in (diagnosands or {}).items():
         if name in (*_BUILT_IN, "failures", *extra):
             raise ValueError(f"There is already a diagnosand {name!r}. Give yours another name.")

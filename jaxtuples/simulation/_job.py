@@ -116,7 +116,7 @@ class Job:
         rows = collect(plan, self._runner, self._checkpoint, None, options.progress).rows()
         self._edition.traced()
         for truth, each in zip(self._truths, rows, strict=True):
-            warn_if_rounded(truth.level, each.std_error[:64])
+            warn_if_rounded(truth.level, np.asarray(each.std_error[:64]))
         return self._studies(*jax.device_put((rows, [truth.values for truth in self._truths])))
 
     def _start(self) -> None:
@@ -149,7 +149,7 @@ class Job:
 
     def _studies(self, rows: list[Rows], truths: list[Any]) -> Studies:
         parts = zip(self._names, rows, truths, self._plan.names, self._labels, strict=True)
-        shared = {"assignments": self._plan.assignments}
+        shared: dict[str, Any] = {"assignments": self._plan.assignments}
         return Studies(
             {
                 name: Study(**each._asdict(), truth=truth, names=names, labels=labels, **shared)
@@ -172,7 +172,10 @@ class Job:
             warn_if_rounded(truth.level, np.asarray(sums.own.deviation()))
         parts = zip(self._names, done.sums, values, plan.names, self._labels, strict=True)
         return Studies(
-            {name: Summary(*fields, stream.alpha, labels) for name, *fields, labels in parts}
+            {
+                name: Summary(sums, truth, names, stream.alpha, labels)
+                for name, sums, truth, names, labels in parts
+            }
         )
 
     def _settings(self) -> dict[str, Any]:

@@ -73,7 +73,7 @@ class Plan(eqx.Module):
             _check_kinds(scenario)
         processes, designs, contrasts, estimators = map(_Distinct.of, zip(*scenarios, strict=True))
         sources = _first_equal([process.source for process in processes.items])
-        rows = zip(processes.index, designs.index, contrasts.index, estimators.index, strict=True)
+        rows = zip(processes.codes, designs.codes, contrasts.codes, estimators.codes, strict=True)
         self.groups, self.places = _grouped(
             [Group(sources[p], d, c, e, (p,)) for p, d, c, e in rows]
         )
@@ -121,10 +121,10 @@ class Plan(eqx.Module):
 
 
 class _Distinct(NamedTuple):
-    """`items[index[i]]` is the `i`th of those that were given."""
+    """`items[codes[i]]` is the `i`th of those that were given."""
 
     items: list[Any]
-    index: list[int]
+    codes: list[int]
 
     @classmethod
     def of(cls, given: Sequence[Any]) -> "_Distinct":

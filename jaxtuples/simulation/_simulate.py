@@ -52,7 +52,7 @@ def simulate(  # pyright: ignore[reportOverlappingOverload]
     **options: Unpack[_Running],
 ) -> Study: ...
 @overload
-def simulate(  # pyright: ignore[reportOverlappingOverload]
+def simulate(
     key: PRNGKeyArray,
     dgp: Process,
     design: Design,
@@ -179,9 +179,10 @@ def _run(key: PRNGKeyArray, grid: Grid, units: Any, options: dict[str, Any]) -> 
     each = [Options(**options | {"units": size}) for size in units]
     if not each or len({one.units for one in each}) < len(each):
         raise ValueError(f"units must be one number or a list of distinct ones, not {units!r}.")
-    for one in each if options["checkpoint"] is not None else ():
-        path = Path(options["checkpoint"])
-        one.checkpoint = path.with_stem(f"{path.stem}-{one.units}")
+    for one in each:
+        if one.checkpoint is not None:
+            path = Path(one.checkpoint)
+            one.checkpoint = path.with_stem(f"{path.stem}-{one.units}")
     jobs = [Job(key, grid.scenarios, one, grid.labels) for one in each]
     results = {one.units: job.run() for one, job in zip(each, jobs, strict=True)}
     return Studies(

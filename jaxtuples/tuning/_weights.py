@@ -41,7 +41,7 @@ def fit_weights(
     batches = -(-len(x) // _PILOT_BATCH)
     rows = (np.arange(batches * -(-len(x) // batches)) % len(x)).reshape(-1, batches).T
     data = _batches(x, y, rows)
-    return _trusted(_minimize(_pilot_loss, np.zeros(x.shape[1], x.dtype), data), x, data)
+    return _trusted(_minimize(_pilot_loss, floating(np.zeros(x.shape[1], x.dtype)), data), x, data)
 
 
 @lenient
