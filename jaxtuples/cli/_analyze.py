@@ -2,13 +2,25 @@
 
 import argparse
 import math
-import warnings
 from pathlib import Path
 from typing import Any
 
 import jaxtuples.numpy as jtn
-from jaxtuples.cli._design import check_format, is_balanced
+from jaxtuples.cli._assigned import Assigned
+from jaxtuples.cli._files import (
+    FIGURES,
+    TABLES,
+    Columns,
+    Sheet,
+    check_target,
+    check_totals,
+    fold,
+    note,
+    write_figure,
+    write_sheet,
+)
 from jaxtuples.cli._options import (
+    Categories,
     add_covariate_options,
     add_file_options,
     names,
@@ -17,10 +29,10 @@ from jaxtuples.cli._options import (
     pairs,
     read_covariates,
 )
-from jaxtuples.cli._sheet import Sheet
-from jaxtuples.cli._values import find_label
-from jaxtuples.cli._write import FIGURES, TABLES, check_target, write_figure, write_sheet
+from jaxtuples.cli._record import DESIGN, ROW
 
+EXAMPLE = "results.csv --outcome score --plot effects.png"
+_RECORDED = "default: as the file records, or else"
 _CHOICES = {
     "variance": ("auto", "auto is tuples, unless neighbouring blocks demonstrably differ"),
     "population": (
@@ -31,9 +43,10 @@ _CHOICES = {
     "missing": ("raise", "what to do with missing outcomes"),
     "irregular": ("keep", "blocks of another make-up; drop_lacking drops those that lack an arm"),
     "leftovers": ("drop", "the units that design left over"),
-    "adjustment": ("linear", "how to adjust; a balanced design needs cross_fit"),
+    "adjustment": (None, "how to adjust; default: cross_fit for a balanced design, or else linear"),
     "multiplicity": (None, "adjust p-values over all the effects"),
 }
+_PASSED_ON = (*_CHOICES, "order", "joint", "draws", "seed", "alpha")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -41,36 +54,32 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--outcome", type=names, required=True, metavar="Y,Z", help="one or more columns")
     arms = parser.add_mutually_exclusive_group().add_argument
-    arms("--arm", default="arm", metavar="COLUMN", help="default: arm")
-    factors = pairs(str, "")
-    arms("--factors", type=factors, metavar="A=LOW,B", help="columns, with any low levels")
-    add("--block", default="block", metavar="COLUMN", help="default: block")
-    add("--control", metavar="ARM", help="the arm that effects are against")
+    arms("--arm", metavar="COLUMN", help=f"each row's arm; {_RECORDED} arm")
+    text = f"columns, with any levels or low level; {_RECORDED} none"
+    arms("--factors", type=pairs(str, ""), metavar="A=LOW:HIGH,B", help=text)
+    add("--block", metavar="COLUMN", help=f"each row's block; {_RECORDED} block")
+    add("--prefix", metavar="TEXT", help="which design, if the file has several")
+    text = f"the arm that effects are against, or every factor's low level; {_RECORDED} a guess"
+    add("--control", metavar="ARM", help=text)
     add("--contrast", action="append", metavar="NAME:A=1,B=-1", help="repeatable; or 'pairs'")
-    add("--order", type=int, metavar="K", help="the most factors in an effect")
+    add("--order", type=int, metavar="K", help="the most factors in an effect; default: all")
     for name, (default, purpose) in _CHOICES.items():
-        text = f"{purpose}; default: {default or 'none'}"
-        add(f"--{name}", choices=jtn.CHOICES[name], default=default, help=text)
-    add("--adjust", type=names, default=[], metavar="A,B", help="covariates to adjust for")
-    add("--neighbours", type=names, default=[], metavar="A,B", help="covariates to pair blocks on")
+        add(f"--{name}", choices=jtn.CHOICES[name], default=default, help=purpose)
+    text = "covariates to adjust for; default: those of a balanced design, or else none"
+    add("--adjust", type=names, default=[], metavar="A,B", help=text)
+    text = "covariates to pair the blocks on; default: the order of their labels"
+    add("--neighbours", "--neighbors", type=names, default=[], metavar="A,B", help=text)
     add_covariate_options(parser)
-    add("--cluster", metavar="COLUMN", help="where whole clusters were assigned")
+    add("--cluster", metavar="COLUMN", help=f"groups that were assigned whole; {_RECORDED} none")
     add("--weights", metavar="COLUMN", help="sampling weights")
     add("--received", metavar="COLUMN", help="the treatment taken, for the effect on compliers")
     add("--null", type=numbers, default=[0], metavar="X,Y", help="test against this; default: 0")
     add("--subgroup", metavar="COLUMN", help="analyse each of its values apart")
-    add(
-        "--joint",
-        type=names,
-        nargs="?",
-        const=True,
-        default=False,
-        metavar="A,B",
-        help="test that all effects, or these, equal their null",
-    )
+    text = "test that all effects, or these, equal their null"
+    add("--joint", type=names, nargs="?", const=True, default=False, metavar="A,B", help=text)
     add("--draws", type=int, metavar="N", help="shuffles in a randomization test; needs --seed")
-    add("--seed", type=int, metavar="S")
-    add("--alpha", type=float, default=0.05, metavar="A", help="default: 0.05")
+    add("--seed", type=int, metavar="S", help="a whole number that fixes those shuffles")
+    add("--alpha", type=float, default=0.05, metavar="A", help="one less the intervals' coverage")
     form = parser.add_mutually_exclusive_group().add_argument
     form("--json", action="store_true", help="print JSON")
     form("--latex", action="store_true", help="print a LaTeX table")
@@ -82,42 +91,32 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     """Analyse, print, and write any files."""
-    check_target(options.out, TABLES, options.overwrite)
+    check_target(options.out, TABLES, options.overwrite, spare=options.file)
     for path in (options.plot, options.half_normal):
-        check_target(path, FIGURES, options.overwrite)
-    wanted = [*options.outcome, *(options.factors or [options.arm]), options.block]
+        check_target(path, FIGURES, options.overwrite, spare=options.file)
+    wanted = [*options.outcome, *(options.factors or [options.arm or "arm"]), *options.adjust]
     wanted += [options.cluster, options.subgroup, options.weights, options.received]
-    columns = open_columns(options, [*wanted, *options.adjust])
-    check_format(columns.sheet)
-    if is_balanced(columns.sheet) and options.adjustment != "cross_fit":
-        if options.draws:
-            raise ValueError(
-                "This design was balanced, so shuffles do not apply. Leave out --draws."
-            )
-        message = (
-            "This design was balanced. Pass --adjustment cross_fit and --adjust its covariates."
-        )
-        warnings.warn(message, jtn.DataWarning, stacklevel=1)
-    if options.factors and options.control:
-        raise ValueError("With factors, name their low levels instead: --factors a=no,b=no.")
-    if options.factors:
-        arm = {name: columns.labels(name) for name in options.factors}
-        lows = {name: low for name, low in options.factors.items() if low}
-        control = {name: find_label("level", low, arm[name]) for name, low in lows.items()}
+    columns = open_columns(options, [*wanted, options.block or "block", DESIGN])
+    assigned = Assigned.of(columns, options.prefix, options.block)
+    arm, control, source = _arms(options, columns, assigned)
+    adjust = read_covariates(columns, options.adjust, options.categorical, None)
+    if assigned is not None:
+        adjust = _follow_record(options, columns, assigned) or adjust
     else:
-        arm = columns.labels(options.arm)
-        control = options.control and find_label("arm", options.control, arm)
+        check_totals(columns, options.outcome)
+    options.adjustment = options.adjustment or "linear"
+    prefix = assigned.prefix if assigned else options.prefix or ""
     fit = jtn.analyze(
         {name: columns.numbers(name) for name in options.outcome},
         arm,
-        columns.labels(options.block),
+        _ordered(columns, options.block or f"{prefix}block"),
         control=control,
-        contrast=_contrast(options.contrast, arm),
-        adjust=read_covariates(columns, options.adjust, options.categorical, None) or None,
+        contrast=_contrast(options.contrast, columns, source),
+        adjust=adjust or None,
         neighbours=read_covariates(columns, options.neighbours, options.categorical, "Fill it in.")
         or None,
         cluster=options.cluster and columns.labels(options.cluster),
-        subgroup=options.subgroup and columns.labels(options.subgroup),
+        subgroup=options.subgroup and _ordered(columns, options.subgroup),
         weights=options.weights and columns.numbers(options.weights),
         received=options.received and columns.numbers(options.received),
         null=options.null if len(options.null) > 1 else options.null[0],
@@ -126,18 +125,75 @@ def run(options: argparse.Namespace) -> None:
     if options.out:
         table = fit.columns()
         # Not every format holds infinity, so the end of an unbounded interval is left blank.
-        cells = zip(*table.values(), strict=True)
-        rows = [[None if cell in (-math.inf, math.inf) else cell for cell in row] for row in cells]
-        write_sheet(options.out, Sheet(list(table), rows, []), options.overwrite)
+        cells = [
+            [None if c in (-math.inf, math.inf) else c for c in each] for each in table.values()
+        ]
+        write_sheet(options.out, Sheet(list(table), cells, [0] * len(fit.names)), options.overwrite)
     write_figure(options.plot, fit.plot, options.overwrite)
     write_figure(options.half_normal, fit.plot_half_normal, options.overwrite)
     print(fit.to_json() if options.json else fit.to_latex() if options.latex else fit)
 
 
-_PASSED_ON = (*_CHOICES, "order", "joint", "draws", "seed", "alpha")
+def _arms(
+    options: argparse.Namespace, columns: Columns, assigned: Assigned | None
+) -> tuple[Any, Any, str | None]:
+    """The arms or factors, the control or low levels, and the column if there is just one."""
+    record, prefix = assigned[:2] if assigned else (None, options.prefix or "")
+    recorded = {prefix + name: low for name, (low, _) in record.factors.items()} if record else {}
+    factors = options.factors or ({} if options.arm else dict.fromkeys(recorded, ""))
+    if options.control and not options.factors and factors:
+        is_arm = columns.find(f"{prefix}arm", options.control, required=False)
+        factors = {} if is_arm else factors
+    if not factors:
+        title = options.arm or f"{prefix}arm"
+        control = options.control
+        if control is None and record and fold(title) == fold(f"{prefix}arm"):
+            first = " ".join(f"{name}={low}" for name, (low, _) in record.factors.items())
+            usual = (arm for arm in record.arms if fold(arm) == "control")
+            control = next(usual, next(iter(record.arms), first))
+        return _ordered(columns, title), control and columns.find(title, control), title
+    lows, by_title = {}, {fold(title): low for title, low in recorded.items()}
+    for name, typed in factors.items():
+        if ":" in typed and not columns.find(name, typed, required=False):
+            typed, high = typed.split(":", 1)
+            columns.find(name, high)
+        if low := typed or options.control or by_title.get(fold(name)):
+            lows[name] = columns.find(name, low)
+    return {name: _ordered(columns, name) for name in factors}, lows, None
 
 
-def _contrast(texts: list[str] | None, arm: Any) -> Any:
+def _follow_record(options: argparse.Namespace, columns: Columns, assigned: Assigned) -> Any:
+    """Settle what no flag has, and give the covariates that a balanced design calls for."""
+    record = assigned.record
+    if (repeats := assigned.repeated()) and not (
+        options.cluster or record.cluster or options.subgroup
+    ):
+        raise ValueError(
+            f"{repeats} Keep one row for each, or pass --cluster {assigned.prefix}{ROW} if they "
+            "are its members."
+        )
+    if lost := assigned.lost():
+        note(f"{lost} That hides attrition. Keep them, with no outcome, and pass --missing.")
+    options.cluster = options.cluster or record.cluster
+    if not record.balance:
+        return None
+    if options.draws:
+        raise ValueError("This design was balanced, so shuffles do not apply. Leave out --draws.")
+    options.adjustment = options.adjustment or "cross_fit"
+    if options.adjustment != "cross_fit":
+        note("This design was balanced, so its tests hardly ever reject without cross-fitting.")
+    if options.adjust or options.adjustment != "cross_fit":
+        return None
+    x = read_covariates(columns, record.covariates, record.categorical, None)
+    return jtn.imputed(x) if record.missing == "impute" else x
+
+
+def _ordered(columns: Columns, title: str) -> Any:
+    labels = columns.labels(title)
+    return labels if (order := columns.order(title)) is None else Categories(labels, order)
+
+
+def _contrast(texts: list[str] | None, columns: Columns, title: str | None) -> Any:
     if texts is None or texts == ["pairs"]:
         return texts and "pairs"
     contrasts = {}
@@ -151,9 +207,8 @@ def _contrast(texts: list[str] | None, arm: Any) -> Any:
             raise ValueError(
                 f"Write --contrast {text!r} like 'gap:cash=1,control=-1', with a new name."
             )
-        is_factorial = isinstance(arm, dict)
         contrasts[name] = {
-            label if is_factorial else find_label("arm", label, arm): weight
+            columns.find(title, label) if title else label: weight
             for label, weight in parsed.items()
         }
     return contrasts

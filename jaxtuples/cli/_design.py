@@ -3,8 +3,23 @@
 import argparse
 import dataclasses
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 import jaxtuples.numpy as jtn
+from jaxtuples.cli._files import (
+    FIGURES,
+    TABLES,
+    Columns,
+    check_copy,
+    check_target,
+    check_totals,
+    fold,
+    is_label,
+    write_copy,
+    write_figure,
+)
 from jaxtuples.cli._options import (
     add_covariate_options,
     add_file_options,
@@ -13,15 +28,10 @@ from jaxtuples.cli._options import (
     pairs,
     read_covariates,
 )
-from jaxtuples.cli._sheet import Sheet, fold
-from jaxtuples.cli._values import is_label
-from jaxtuples.cli._write import FIGURES, TABLES, check_target, write_figure, write_sheet
-from jaxtuples.matching._geometry import METRICS
-from jaxtuples.matching._matcher import METHODS
-from jaxtuples.numpy._columns import warn
+from jaxtuples.cli._record import DESIGN, FORMAT, FORMAT_VERSION, MATCHER, ROW, SEED, Record
+from jaxtuples.matching import METHODS, METRICS
 
-FORMAT_VERSION = 1
-SEED, MATCHER, FORMAT = "jaxtuples_seed", "jaxtuples_matcher", "jaxtuples_format"
+EXAMPLE = "schools.csv --covariates pupils,poverty --arms control,cash --seed 7 --out assigned.csv"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,19 +39,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--covariates", type=names, required=True, metavar="A,B", help="columns to match on")
     arms = parser.add_mutually_exclusive_group(required=True).add_argument
-    arms("--arms", type=pairs(int, 1), metavar="A=2,B", help="labels, with any counts in a block")
-    levels = pairs(lambda text: text.split(":"), ("0", "1"))
+    arms(
+        "--arms", type=pairs(int, 1), metavar="A=2,B", help="labels, control first, and any counts"
+    )
+    levels = pairs(lambda text: [level.strip() for level in text.split(":")], ("0", "1"))
     arms("--factors", type=levels, metavar="A=LOW:HIGH,B", help="names, with any two levels")
-    add("--seed", type=int, required=True, metavar="S")
+    add("--seed", type=int, required=True, metavar="S", help="a whole number that fixes the draw")
     add("--out", type=Path, required=True, metavar="FILE", help="the input, with block and arm")
     add("--replicates", type=int, default=1, metavar="R", help="times that a block holds each arm")
     add("--strata", type=names, default=[], metavar="A,B", help="columns that no block mixes")
+    add("--cluster", metavar="COLUMN", help="give everyone with the same value here one arm")
     add("--id", metavar="COLUMN", help="unit ids, which make the order of the rows irrelevant")
     add_covariate_options(parser)
     add("--weights", type=pairs(float), metavar="A=2,B=0.5", help="weights of covariates")
     add("--missing", choices=("raise", "impute"), default="raise", help="for missing covariates")
     add("--method", choices=METHODS, default="auto", help="the matcher")
-    add("--metric", choices=METRICS, default="mahalanobis")
+    add("--metric", choices=METRICS, default="mahalanobis", help="the distance between units")
     add("--balance", action="store_true", help="also make the arms' covariate totals agree")
     add("--prefix", default="", metavar="TEXT", help="put before the names of the new columns")
     add("--plot", type=Path, metavar="FILE", help="draw the balance")
@@ -51,61 +64,62 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     """Assign, write the file, and print the balance."""
     check_target(options.out, TABLES, options.overwrite)
-    check_target(options.plot, FIGURES, options.overwrite)
+    check_target(options.plot, FIGURES, options.overwrite, spare=options.file)
     for labels in [options.arms] if options.arms else options.factors.values():
         if not all(map(is_label, labels)) or len(set(map(fold, labels))) < len(labels):
             raise ValueError(
                 f"{', '.join(labels)} would not read back as distinct labels. Rename them."
             )
-    columns = open_columns(options, [*options.covariates, *options.strata, options.id])
-    titles = ["block", "arm", *(options.factors or ()), SEED, MATCHER, FORMAT]
+    keys = list(filter(None, [*options.strata, options.cluster, options.id]))
+    columns = open_columns(options, [*options.covariates, *keys], most_rows=jtn.MOST_UNITS)
+    check_copy(options.out, columns.sheet)
+    titles = ["block", "arm", *(options.factors or ()), SEED, MATCHER, FORMAT, DESIGN, ROW]
     titles = [options.prefix + title for title in titles]
     if taken := [title for title in titles if columns.sheet.has(title) or titles.count(title) > 1]:
         raise ValueError(f"There is already a column {taken[0]}. Rename it, or pass --prefix.")
-    remedy = "Fill it in, or pass --missing impute." if options.missing == "raise" else None
-    plan = jtn.design(
-        read_covariates(columns, options.covariates, options.categorical, remedy),
-        options.arms,
-        seed=options.seed,
-        factors=options.factors,
-        replicates=options.replicates,
-        strata={title: columns.labels(title) for title in options.strata} or None,
-        ids=options.id and columns.labels(options.id, merge=False),
-        weights=options.weights,
-        missing=options.missing,
-        method=options.method,
-        metric=options.metric,
-        balance=options.balance,
-    )
-    sheet = columns.sheet
-    for loss in sheet.losses:
-        warn(f"{loss} Keep the original file.")
-    added = zip(*(v.tolist() for v in (plan.block, plan.arm, *plan.factors.values())), strict=True)
+    check_totals(columns, options.covariates)
+    settings: dict[str, Any] = vars(options) | {"rows": len(columns.sheet.lines)}
+    settings |= {name: settings[name] or {} for name in ("arms", "factors", "weights")}
+    asked = Record(**{field.name: settings[field.name] for field in dataclasses.fields(Record)})
+    plan, record = assign(columns, asked)
     # The seed is text, since a spreadsheet would round a long number.
-    record = (
-        str(plan.seed),
-        f"{plan.method}/{plan.metric}" + "/balanced" * plan.balanced,
-        FORMAT_VERSION,
-    )
-    rows = [[*row, *new, *record] for row, new in zip(sheet.rows, added, strict=True)]
-    result = dataclasses.replace(sheet, header=sheet.header + titles, rows=rows)
-    verbatim = len(sheet.header) if sheet.delimiter else 0
-    write_sheet(options.out, result, options.overwrite, verbatim=verbatim)
+    fixed = str(plan.seed), f"{plan.method}/{plan.metric}", FORMAT_VERSION
+    cells = [
+        *(_shared(values) for values in (plan.block, plan.arm, *plan.factors.values())),
+        *([value] * record.rows for value in fixed),
+        record.cells(),
+        list(range(1, record.rows + 1)),  # Last, since Excel may drop empty cells that end a line.
+    ]
+    added, labels = dict(zip(titles, cells, strict=True)), [*keys, *record.categorical]
+    write_copy(options.out, options.file, columns, added, labels, options.overwrite)
     write_figure(options.plot, plan.balance.plot, options.overwrite)
     print(f"{plan}\n\nWrote {options.out}.")
 
 
-def check_format(sheet: Sheet) -> None:
-    """Refuse an assignment file from a later release."""
-    for title in sheet.header:
-        versions = (
-            {fold(cell) for cell in sheet.column(title)} if fold(title).endswith(FORMAT) else ()
-        )
-        if any(version.isdigit() and int(version) > FORMAT_VERSION for version in versions):
-            raise ValueError("A later release of jaxtuples wrote this file. Upgrade to read it.")
+def assign(columns: Columns, record: Record) -> tuple[jtn.Plan, Record]:
+    """The design, and its record with the choices that were made."""
+    remedy = "Fill it in, or pass --missing impute." if record.missing == "raise" else None
+    x = read_covariates(columns, record.covariates, record.categorical, remedy)
+    plan = jtn.design(
+        x,
+        record.arms or None,
+        seed=record.seed,
+        factors=record.factors or None,
+        replicates=record.replicates,
+        strata={title: columns.labels(title) for title in record.strata} or None,
+        cluster=record.cluster and columns.labels(record.cluster),
+        ids=record.id and columns.labels(record.id, merge=False),
+        weights=record.weights or None,
+        missing=record.missing,
+        method=record.method,
+        metric=record.metric,
+        balance=record.balance,
+    )
+    categorical = [name for name, values in x.items() if not isinstance(values, np.ndarray)]
+    return plan, dataclasses.replace(record, method=plan.method, categorical=categorical)
 
 
-def is_balanced(sheet: Sheet) -> bool:
-    """Whether the file records a balanced design."""
-    records = (sheet.column(title) for title in sheet.header if fold(title).endswith(MATCHER))
-    return any(fold(cell).endswith("/balanced") for cells in records for cell in set(cells))
+def _shared(values: np.ndarray) -> list[Any]:
+    """A list that holds each distinct value once."""
+    distinct, codes = np.unique(values, return_inverse=True)
+    return np.array(distinct.tolist(), object)[codes].tolist()

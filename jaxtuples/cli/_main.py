@@ -9,10 +9,16 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 import jaxtuples
-from jaxtuples.cli import _analyze, _design, _power, _reproduce
+from jaxtuples.cli import _analyze, _design, _power, _reproduce, _verify
 from jaxtuples.numpy import CHOICES, DataWarning
 
-_COMMANDS = {"design": _design, "analyze": _analyze, "power": _power, "reproduce": _reproduce}
+_COMMANDS = {
+    "design": _design,
+    "verify": _verify,
+    "analyze": _analyze,
+    "power": _power,
+    "reproduce": _reproduce,
+}
 _ADVISED = "|".join([*CHOICES, "adjust", "cluster", "draws", "seed"])
 _USER_ERROR, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141
 
@@ -22,6 +28,17 @@ class _Parser(argparse.ArgumentParser):
         raise ValueError(f"{message}. See '{self.prog} --help'.")
 
 
+class _Help(argparse.HelpFormatter):
+    def _get_help_string(self, action: argparse.Action) -> str | None:
+        """Every flag that need not be given says what happens without it."""
+        text = action.help or ""
+        if action.required or "default:" in text or action.default is argparse.SUPPRESS:
+            return text
+        if action.default in (None, "", []) or action.default is False:
+            return f"{text}; default: {'off' if action.nargs == 0 else 'none'}"
+        return f"{text}; default: {action.default}"
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
     parser = _Parser(prog="jaxtuples", description=jaxtuples.__doc__, allow_abbrev=False)
@@ -29,7 +46,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for name, module in _COMMANDS.items():
         command = commands.add_parser(
-            name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
+            name,
+            help=module.__doc__,
+            description=module.__doc__,
+            epilog=f"Example: jaxtuples {name} {module.EXAMPLE}",
+            formatter_class=_Help,
+            allow_abbrev=False,
         )
         module.add_arguments(command)
         command.set_defaults(run=module.run)
@@ -39,7 +61,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.simplefilter("default", DataWarning)
             warnings.showwarning = lambda message, *_, **__: _report("warning", message)
             _use_cache()
-            options.run(options)
+            status = options.run(options)
         sys.stdout.flush()
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes on exit.
@@ -50,7 +72,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("jaxtuples: interrupted", file=sys.stderr)
         return _INTERRUPTED
-    return 0
+    return status or 0
 
 
 def _use_cache() -> None:

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxtuples.cli._read import read_sheet
-from jaxtuples.cli._values import Columns
+from jaxtuples.cli._files import Columns, read_sheet
 
 
 def names(text: str) -> list[str]:
@@ -53,14 +52,22 @@ def pairs(convert: Callable[[str], Any], default: Any = None) -> Callable[[str],
     return read
 
 
-def add_file_options(parser: argparse.ArgumentParser) -> None:
+def add_file_options(parser: argparse.ArgumentParser, *, writes: bool = True) -> None:
     """The input file, and how to read and write."""
-    parser.add_argument("file", type=Path, help="a CSV, TSV, xlsx or Stata file")
-    group = parser.add_argument_group("files")
-    group.add_argument("--sheet", help="which sheet of a workbook")
-    group.add_argument("--encoding", help="the code page of a text file, such as cp1251")
-    group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help=". or ,")
-    group.add_argument("--overwrite", action="store_true", help="replace files that exist")
+    kinds = "a CSV, TSV, xlsx, Stata, SPSS or Parquet file, or - for standard input"
+    parser.add_argument("file", type=Path, help=kinds)
+    add = add_reading_options(parser)
+    if writes:
+        add("--overwrite", action="store_true", help="replace files that exist")
+
+
+def add_reading_options(parser: argparse.ArgumentParser) -> Callable[..., Any]:
+    """How to read a file. More options can be added to the same group."""
+    add = parser.add_argument_group("files").add_argument
+    add("--sheet", help="which sheet of a workbook; default: the one with the columns")
+    add("--encoding", help="the code page of text or old Stata files, like cp1251; default: detect")
+    add("--decimal", choices=(".", ","), metavar="MARK", help=". or ,; default: detect")
+    return add
 
 
 def add_covariate_options(parser: argparse.ArgumentParser) -> None:
@@ -70,11 +77,16 @@ def add_covariate_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def open_columns(options: argparse.Namespace, wanted: Sequence[str | None]) -> Columns:
-    """The columns of the input file."""
-    sheet = read_sheet(
-        options.file, list(filter(None, wanted)), encoding=options.encoding, sheet=options.sheet
-    )
+def open_columns(
+    options: argparse.Namespace,
+    wanted: Sequence[str | None],
+    *,
+    path: Path | None = None,
+    most_rows: int | None = None,
+) -> Columns:
+    """The columns of the input file, or of `path`."""
+    reading = {"encoding": options.encoding, "sheet": options.sheet, "most_rows": most_rows}
+    sheet = read_sheet(path or options.file, list(filter(None, wanted)), **reading)
     return Columns(sheet, options.decimal)
 
 
@@ -91,12 +103,15 @@ def read_covariates(
 
 
 class Categories:
-    """Labels that the facade takes as categories, even where they look like numbers."""
+    """Labels that the facade takes as categories, even where they look like numbers.
+
+    With an `order`, they are an ordered categorical.
+    """
 
     dtype = "category"
 
-    def __init__(self, labels: np.ndarray):
-        self._labels = labels
+    def __init__(self, labels: np.ndarray, order: list[str] | None = None):
+        self._labels, self.categories, self.ordered = labels, order, order is not None
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return self._labels

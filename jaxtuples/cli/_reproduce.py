@@ -10,26 +10,24 @@ import jax
 
 from jaxtuples._atomic import write_atomically
 from jaxtuples._checks import one_of, whole_number
-from jaxtuples.cli._options import whole_numbers
-from jaxtuples.cli._read import read_sheet
-from jaxtuples.cli._values import Columns
-from jaxtuples.cli._write import FIGURES, check_target, write_figure
-from jaxtuples.numpy._columns import warn
+from jaxtuples.cli._files import FIGURES, check_target, note, write_figure
+from jaxtuples.cli._options import add_reading_options, open_columns, whole_numbers
 from jaxtuples.paper._catalogue import DATA_OF, reproduce
 from jaxtuples.paper._data import GHANA_DUMMIES, GHANA_NUMBERS, SCHOOL_COVARIATES, SCHOOL_OUTCOME
 from jaxtuples.paper._figures import draw_power_curves
 from jaxtuples.paper._schools import COVARIATES, CURVES, SIMULATED
 from jaxtuples.paper._table import Settings
 
+EXAMPLE = "table3 --replications 500 --csv table3.csv"
 _COLUMNS = {"schools": (*SCHOOL_COVARIATES, SCHOOL_OUTCOME), "ghana": GHANA_DUMMIES + GHANA_NUMBERS}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's options."""
     add = parser.add_argument
-    add("table", choices=[*DATA_OF, "all"])
-    add("--replications", type=int, metavar="N", help="default: the paper's count")
-    add("--seed", type=int, default=0, metavar="S", help="default: 0")
+    add("table", choices=[*DATA_OF, "all"], help="which table, or all of them")
+    add("--replications", type=int, metavar="N", help="in each cell; default: the paper's")
+    add("--seed", type=int, default=0, metavar="S", help="fixes the draws")
     add(
         "--data",
         type=Path,
@@ -50,15 +48,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--plot", type=Path, metavar="FILE", help="draw the power curves")
     add("--out", type=Path, metavar="DIR", help="write each table as text and CSV, and the figures")
     add("--distributed", action="store_true", help="join the other hosts of a cluster job")
+    add_reading_options(parser)
 
 
 def run(options: argparse.Namespace) -> None:
     """Compute, print and write the tables. Files that exist are replaced."""
     if options.distributed:
         jax.distributed.initialize()
-    data = dict(map(_read, options.data))
+    data = dict(_read(options, path) for path in options.data)
     names, settings = _tables(options, data), _settings(options)
-    check_target(options.csv, (), overwrite=True)
+    for source in options.data or [None]:
+        check_target(options.csv, (), overwrite=True, spare=source)
     check_target(options.plot, FIGURES, overwrite=True)
     if options.out:
         options.out.mkdir(parents=True, exist_ok=True)
@@ -68,7 +68,7 @@ def run(options: argparse.Namespace) -> None:
             check_target(options.out / "power-curves.png", FIGURES, overwrite=True)
             plots.append(options.out / "power-curves.png")
         except ImportError as error:
-            warn(f"The figures are written as tables only. {error}")
+            note(f"The figures are written as tables only. {error}")
     for table in reproduce(names, settings, data):
         if jax.process_index():
             continue
@@ -88,7 +88,7 @@ def _tables(options: argparse.Namespace, data: dict[str, Any]) -> list[str]:
         if not options.out or options.csv:
             raise ValueError("'all' writes a file for each table, so give --out DIR and no --csv.")
         if "ghana" not in data:
-            warn("Tables 7, 9 and 11 are left out: they need the Ghana file, given with --data.")
+            note("Tables 7, 9 and 11 are left out: they need the Ghana file, given with --data.")
         return [name for name, kind in DATA_OF.items() if kind != "ghana" or kind in data]
     if data and (kind := DATA_OF[options.table]) not in data:
         raise ValueError(f"{options.table} takes {f'the {kind} file' if kind else 'no --data'}.")
@@ -113,9 +113,9 @@ def _settings(options: argparse.Namespace) -> Settings:
     return Settings(seed=options.seed, replications=options.replications, covariates=covariates)
 
 
-def _read(path: Path) -> tuple[str, dict[str, Any]]:
+def _read(options: argparse.Namespace, path: Path) -> tuple[str, dict[str, Any]]:
     """Which file this is, and its columns."""
-    columns = Columns(read_sheet(path, list(itertools.chain(*_COLUMNS.values()))))
+    columns = open_columns(options, list(itertools.chain(*_COLUMNS.values())), path=path)
     found = {kind: list(filter(columns.sheet.has, names)) for kind, names in _COLUMNS.items()}
     if not found[kind := max(found, key=lambda kind: len(found[kind]))]:
         raise ValueError(f"{path} has the columns of neither the schools file nor the Ghana file.")

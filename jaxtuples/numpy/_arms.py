@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jaxtuples import contrasts
 from jaxtuples._text import listing, unknown
-from jaxtuples.numpy._columns import as_table
+from jaxtuples.numpy._columns import as_table, named_columns
 from jaxtuples.numpy._labels import Labels
 
 _MOST_FACTORS, _MOST_WEIGHTS = 20, 2**24
@@ -18,21 +18,24 @@ _USUAL_CONTROLS = ("control", "low", "-")  # Sorting alone would put "high" and 
 class Arms(NamedTuple):
     """Each row's arm, with the control first; for a factorial, each factor's (low, high) too.
 
-    `is_named` says that the user chose the control.
+    `is_named` says that the user chose the control, and `guessed` names the arm or the
+    factors for which nothing but the order of the labels did.
     """
 
     labels: Labels
     factors: dict[str, tuple[Any, Any]]
     is_named: bool = False
+    guessed: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, arm: Any, control: Any, rows: int) -> "Arms":
         """From one column of labels, or from a table with a column for each factor."""
-        table = as_table("arm", arm, rows)
+        as_table("arm", arm, rows)
+        table = named_columns("arm", arm)
         if len(table) == 1 and not isinstance(arm, Mapping):
-            return cls(
-                _control_first("arm", Labels.of(*table.popitem()), control), {}, control is not None
-            )
+            title, column = table.popitem()
+            labels, is_guess = _control_first("arm", title, column, control)
+            return cls(labels, {}, control is not None, (title,) * is_guess)
         if len(table) > _MOST_FACTORS:
             raise ValueError(f"There are {len(table)} factors, and the limit is {_MOST_FACTORS}.")
         lows = {} if control is None else control
@@ -40,16 +43,17 @@ class Arms(NamedTuple):
             raise ValueError("With factors, control must map factors to their low levels.")
         if strays := [name for name in lows if name not in table]:
             raise ValueError(unknown("factor", strays[0], list(table)))
-        codes, factors = np.zeros(rows, int), {}
+        codes, factors, guessed = np.zeros(rows, int), {}, ()
         for name, column in table.items():
-            levels = _control_first("level", Labels.of(name, column), lows.get(name))
+            levels, is_guess = _control_first("level", name, column, lows.get(name))
+            guessed += (name,) * is_guess
             if len(levels.levels) != 2:
                 raise ValueError(
                     f"Factor {name} must have two levels, not {listing(levels.levels.tolist())}. "
                     "Correct it, or give one column of arms."
                 )
             codes, factors[name] = 2 * codes + levels.codes, tuple(levels.levels.tolist())
-        return cls(Labels(np.arange(2 ** len(factors)), codes), factors)
+        return cls(Labels(np.arange(2 ** len(factors)), codes), factors, guessed=guessed)
 
     def name(self, code: int) -> str:
         """An arm, as a message shows it."""
@@ -99,12 +103,15 @@ class Arms(NamedTuple):
         return weights
 
 
-def _control_first(kind: str, labels: Labels, control: Any) -> Labels:
+def _control_first(kind: str, name: str, column: Any, control: Any) -> tuple[Labels, bool]:
+    """The labels, and whether their first is only a guess at the control."""
+    labels = Labels.declared(name, column)
     if control is not None:
-        return labels.with_first(labels.position(kind, control))
+        return labels.with_first(labels.position(kind, control)), False
     spellings = [str(level).casefold() for level in labels.levels[:64]]
     usual = _USUAL_CONTROLS if kind == "level" else _USUAL_CONTROLS[:1]
-    return labels.with_first(next((spellings.index(u) for u in usual if u in spellings), 0))
+    found = [spellings.index(word) for word in usual if word in spellings]
+    return labels.with_first(found[0] if found else 0), not found
 
 
 def _spell(weights: Float[np.ndarray, " arms"], names: list[str]) -> str:

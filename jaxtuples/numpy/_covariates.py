@@ -91,6 +91,12 @@ class Covariates(NamedTuple):
             warn(f"These covariates are collinear with those before them: {listing(collinear)}.")
 
 
+def imputed(x: Any) -> dict[str, Float[np.ndarray, " rows"]]:
+    """The columns that `design` makes of `x` with `missing="impute"`."""
+    filled = Covariates.of("x", x).imputed()
+    return dict(zip(filled.names, filled.values.T, strict=True))
+
+
 def _is_categorical(title: str, column: np.ndarray, original: Any) -> bool:
     if str(getattr(original, "dtype", "")).lower().startswith(("categor", "enum")):
         return True

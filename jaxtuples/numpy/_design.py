@@ -16,13 +16,14 @@ from jaxtuples.designs._balance import balance as arm_balance
 from jaxtuples.designs._leftovers import assign_with_leftovers
 from jaxtuples.matching._geometry import METRICS, coordinates
 from jaxtuples.matching._matcher import METHODS, Method, Metric, resolve
+from jaxtuples.numpy._clusters import by_cluster, shared
 from jaxtuples.numpy._columns import as_column, as_table, check_alignment, is_missing
 from jaxtuples.numpy._covariates import Covariates
 from jaxtuples.numpy._labels import Labels
 from jaxtuples.numpy._plan import LEFTOVER, Balance, Plan
 from jaxtuples.numpy._settings import key_of, pinned
 
-_MOST_UNITS, _MOST_FACTORS = 5_000_000, 20
+MOST_UNITS, _MOST_FACTORS = 5_000_000, 20
 
 
 @pinned()
@@ -34,6 +35,7 @@ def design(
     factors: Sequence[str] | Mapping[str, Sequence[Any]] | None = None,
     replicates: int = 1,
     strata: Any = None,
+    cluster: Any = None,
     ids: Any = None,
     categorical: Collection[str] = (),
     weights: Sequence[float] | Mapping[str, float] | None = None,
@@ -51,6 +53,8 @@ def design(
         factors: Instead of `arms`: names, or a mapping from names to the low and high level.
         replicates: How many times a block holds every arm.
         strata: One or more columns of labels that no block mixes.
+        cluster: Each row's cluster. Whole clusters are matched, on their means and their sizes,
+            and everyone in one gets the same arm.
         ids: A label for each unit, which makes the order of the rows irrelevant.
         categorical: Numeric columns to treat as categories. Text always is.
         weights: One for each column of `x`, or by name with 1 for the rest. They multiply the
@@ -64,16 +68,23 @@ def design(
     one_of("missing", missing, ("raise", "impute"))
     one_of("method", method, METHODS)
     one_of("metric", metric, METRICS)
-    check_alignment(x, strata, ids)
+    check_alignment(x, strata, cluster, ids)
     key, (labels, counts, levels) = key_of(seed), _arms(arms, factors)
     allocation = Allocation.of(counts, replicates)
     covariates = Covariates.of("x", x, categorical=categorical)
     if missing == "impute":
         covariates = covariates.imputed()
     covariates.complete("Fill them in, or pass missing='impute'.")
-    if (units := len(covariates.values)) > _MOST_UNITS:
-        raise ValueError(f"There are {units:,} units, and the limit is {_MOST_UNITS:,}.")
+    if (units := len(covariates.values)) > MOST_UNITS:
+        raise ValueError(f"There are {units:,} units, and the limit is {MOST_UNITS:,}.")
     scales, stratum = _weights(weights, covariates), _strata(strata, units)
+    order = _canonical_order(ids, units)
+    unit_of_row = np.arange(units)
+    if cluster is not None:
+        clusters = Labels.of("cluster", cluster, units)
+        covariates, stratum = by_cluster(covariates, clusters), shared("stratum", stratum, clusters)
+        scales = np.pad(scales, (0, len(covariates.names) - len(scales)), constant_values=1)
+        order, unit_of_row = np.arange(len(stratum)), clusters.codes
     matched = int((np.bincount(stratum) // allocation.size).sum()) * allocation.size
     if not matched:
         raise ValueError(
@@ -82,12 +93,12 @@ def design(
         )
     method = cast(Method, resolve(method, matched, int((scales > 0).sum()), allocation.size))
     covariates.warn_if_redundant()
-    order = _canonical_order(ids, units)
     points = coordinates(covariates.values[order][:, scales > 0], metric)
     points = np.asarray(points) * (scales[scales > 0] / scales.max())
     drawn = assign_with_leftovers(key, points, allocation, stratum[order], method, balance=balance)
     arm, block = (values[np.argsort(order)] for values in drawn)
     means, gaps = jax.device_get(arm_balance(covariates.values, arm, allocation.arms))
+    arm, block = arm[unit_of_row], block[unit_of_row]
     return Plan(
         arm=labels[arm],
         block=np.where(block < 0, LEFTOVER, block + 1),
@@ -98,6 +109,7 @@ def design(
         metric=metric,
         balance=Balance(covariates.names, tuple(labels.tolist()), means, gaps),
         balanced=bool(balance),
+        clusters=None if cluster is None else len(order),
     )
 
 

@@ -40,9 +40,23 @@ class Labels(NamedTuple):
         rank[order] = np.arange(len(order))
         return cls(distinct[order], rank[codes])
 
+    @classmethod
+    def declared(cls, name: str, values: Any, rows: int | None = None) -> "Labels":
+        """Levels in the order of an ordered categorical, and otherwise in natural order."""
+        labels = cls.of(name, values, rows)
+        if (categories := declared_order(values)) is None:
+            return labels
+        place = {category: index for index, category in enumerate(categories)}
+        order = np.argsort(
+            [place.get(level, len(place)) for level in labels.levels.tolist()], stable=True
+        )
+        return cls(labels.levels[order], np.argsort(order)[labels.codes])
+
     def position(self, kind: str, label: Any) -> int:
         """The code of `label`."""
         levels = self.levels.tolist()
+        if label not in levels and str(label) in (texts := list(map(str, levels))):
+            return texts.index(str(label))
         if label not in levels:
             raise ValueError(unknown(kind, label, levels))
         return levels.index(label)
@@ -51,6 +65,15 @@ class Labels(NamedTuple):
         """The same labels, with one level moved to the front."""
         order = np.r_[code, np.delete(np.arange(len(self.levels)), code)]
         return Labels(self.levels[order], np.argsort(order)[self.codes])
+
+
+def declared_order(values: Any) -> list[Any] | None:
+    """The categories of an ordered categorical of pandas, or of an Enum of polars."""
+    dtype = getattr(values, "dtype", None)
+    for holder in (dtype, values):
+        if getattr(holder, "ordered", None) is True or type(holder).__name__ == "Enum":
+            return list(getattr(holder, "categories", ()))
+    return None
 
 
 def _distinct_text(column: Shaped[np.ndarray, " rows"]) -> tuple[np.ndarray, np.ndarray]:

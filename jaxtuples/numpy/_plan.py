@@ -62,6 +62,7 @@ class Plan:
     metric: str
     balance: Balance
     balanced: bool = False
+    clusters: int | None = None
 
     @property
     def leftover(self) -> Bool[np.ndarray, " units"]:
@@ -81,6 +82,11 @@ class Plan:
             f"{listing([f'{count} {arm}' for arm, count in self.counts.items()])}.",
             f"Matcher {self.method}, {self.metric} metric, seed {self.seed}.",
         ]
+        if self.clusters:
+            lines.append(
+                f"Those are counts of whole clusters, of which there are {self.clusters:,}. The "
+                "analysis must be told them too."
+            )
         if left:
             lines.append(
                 f"Left over: {counted(left, 'unit')}, chosen at random and marked as block "

@@ -9,6 +9,7 @@ import scipy
 from jaxtyping import Float
 
 from jaxtuples._optional import new_figure
+from jaxtuples.numpy._fonts import legible
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,7 +26,7 @@ def balance_plot(names: Sequence[str], gaps: Float[np.ndarray, " rows"]) -> "Fig
     axes.plot(gaps, range(len(names)), "o", clip_on=False)
     axes.axvline(0.1, color="grey", linewidth=0.8, linestyle="--")
     axes.set_xlim(0, 1.1 * max(gaps.max(), 0.1))
-    return figure
+    return legible(figure)
 
 
 def forest_plot(
@@ -44,7 +45,7 @@ def forest_plot(
     for row in rows[is_open]:
         axes.axhline(row, linestyle=":")  # An unbounded interval.
     axes.axvline(0, color="grey", linewidth=0.8)
-    return figure
+    return legible(figure)
 
 
 def half_normal_plot(names: Sequence[str], statistics: Float[np.ndarray, " effects"]) -> "Figure":
@@ -60,7 +61,7 @@ def half_normal_plot(names: Sequence[str], statistics: Float[np.ndarray, " effec
             x, abs(float(statistics[effect])), f"{names[effect]}  ", ha="right", parse_math=False
         )
     axes.set(xlabel="Half-normal quantile", ylabel="Absolute t statistic")
-    return figure
+    return legible(figure)
 
 
 def power_plot(
@@ -92,7 +93,7 @@ def power_plot(
     below.set(xlabel="Units", ylim=(len(power) - 0.5, -0.5))
     below.set_title(f"Units for {100 * target:g}% power", fontsize="medium")
     axes.legend(loc="lower right", frameon=False)
-    return figure
+    return legible(figure)
 
 
 def curves_plot(panels: Mapping[str, Mapping[str, Curve]], along: str, label: str) -> "Figure":
@@ -125,7 +126,7 @@ def curves_plot(panels: Mapping[str, Mapping[str, Curve]], along: str, label: st
         legend = figure.legend(handles.values(), handles, loc="outside right upper", frameon=False)
         for text in legend.get_texts():
             text.set_parse_math(False)
-    return figure
+    return legible(figure)
 
 
 def _rows(names: Sequence[str], label: str) -> tuple["Figure", "Axes"]:

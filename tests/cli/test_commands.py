@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import jaxtuples.numpy as jtn
-from jaxtuples.cli import _read
+from jaxtuples.cli._files import _sheet
 
 RNG = np.random.default_rng(0)
 ARMS = ["contrôle", "cash"] * 8
@@ -98,7 +98,7 @@ def test_missing_values(analyze, token):
         (CLEAN.replace("ô", "o").replace("cash", "деньги").encode("cp1251"), "--encoding"),
         ("", "no rows"),
         (bytes(range(256)), "Save it as"),
-        (CLEAN.replace("\n", ",2\n").replace("y,2", "y,jaxtuples_format"), "later release"),
+        (CLEAN.replace("\n", ",3\n").replace("y,3", "y,jaxtuples_format"), "later release"),
     ],
 )
 def test_doubtful_files_are_refused_with_the_cause(analyze, content, message):
@@ -106,7 +106,7 @@ def test_doubtful_files_are_refused_with_the_cause(analyze, content, message):
 
 
 def test_a_large_file_is_refused(analyze, monkeypatch):
-    monkeypatch.setattr(_read, "MOST_BYTES", 100)
+    monkeypatch.setattr(_sheet, "MOST_BYTES", 100)
     assert "limit" in analyze(CLEAN, status=2)
 
 
@@ -127,8 +127,8 @@ def test_design_keeps_the_columns_and_never_overwrites_unasked(cli, tmp_path):
     )
     plan = jtn.design(Y, {"a": 1, "b": 2}, seed=7)
     assert [row[:4] for row in after] == before
-    assert [row[4:] for row in after[1:]] == [
-        [str(block), arm, "7", "sort/mahalanobis", "1"]
+    assert [row[4:9] for row in after[1:]] == [
+        [str(block), arm, "7", "sort/mahalanobis", "2"]
         for block, arm in zip(plan.block, plan.arm, strict=True)
     ]
     out.write_text("precious")
@@ -163,8 +163,8 @@ def test_stata_types_and_labels_survive_design(cli, tmp_path):
     flags = ["--covariates", "region", "--arms", "a,b", "--seed", 0, "--out", tmp_path / "b.dta"]
     printed = cli("design", tmp_path / "a.dta", *flags)
     assert "region=W" in printed.out
-    assert "two codes share" in printed.err
-    result = pd.read_stata(tmp_path / "b.dta")
+    assert not printed.err
+    result = pd.read_stata(tmp_path / "b.dta", columns=["id", "region", "day"])
     assert (result.id.tolist(), result.region.tolist()) == (list("12345678"), list("NESW" * 2))
     assert (result.day == frame.day).all()
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtuples import inference
 from jaxtuples.numpy._analysis._case import Findings, Question
 from jaxtuples.numpy._analysis._inputs import Case, Inputs
-from jaxtuples.numpy._analysis._layout import recognise
+from jaxtuples.numpy._analysis._layout import Layout, recognise
 from jaxtuples.numpy._analysis._options import Options
 from jaxtuples.numpy._analysis._records import Method
 from jaxtuples.numpy._analysis._result import Analysis
@@ -110,7 +110,7 @@ def analyze(
     cases = inputs.cases()
     layout = recognise(
         Arms.of(arm, control, inputs.rows),
-        Labels.of("block", block, inputs.rows),
+        Labels.declared("block", block, inputs.rows),
         None if cluster is None else Labels.of("cluster", cluster, inputs.rows),
         options,
         absent=np.any([inputs.lacks(y) for y in inputs.outcomes.values()], 0),
@@ -126,7 +126,7 @@ def analyze(
     findings = [_answer(question, case, is_alone=len(cases) == 1) for case in cases]
     for caution in dict.fromkeys(caution for found in findings for caution in found.cautions):
         warn(caution)
-    return _present(question, findings, clustered=cluster is not None)
+    return _present(question, findings, clustered=cluster is not None, is_default=contrast is None)
 
 
 def _answer(question: Question, case: Case, *, is_alone: bool) -> Findings:
@@ -137,7 +137,9 @@ def _answer(question: Question, case: Case, *, is_alone: bool) -> Findings:
         raise ValueError(f"For {case.outcome}{group}: " * (not is_alone) + str(error)) from None
 
 
-def _present(question: Question, findings: list[Findings], *, clustered: bool) -> Analysis:
+def _present(
+    question: Question, findings: list[Findings], *, clustered: bool, is_default: bool
+) -> Analysis:
     layout, inputs, options, names = (
         question.layout,
         question.inputs,
@@ -161,6 +163,9 @@ def _present(question: Question, findings: list[Findings], *, clustered: bool) -
         arms=tuple(found.arms for found in findings),
         first_stage=tuple(stage for found in findings for stage in found.first_stage),
         joint=tuple(test for found in findings for test in found.joint),
+        shown=_main_effects_first(layout, len(names))
+        if is_default and layout.arms.factors
+        else None,
         method=Method(
             variance=ran.pop() if is_named else options.variance,
             alpha=float(options.alpha),
@@ -178,8 +183,17 @@ def _present(question: Question, findings: list[Findings], *, clustered: bool) -
             adjustment=options.adjustment,
             weighted=inputs.weights is not None,
             compliers=options.has_compliers,
+            guessed=layout.arms.guessed if is_default else (),
             null=tuple(question.null.tolist())
             if np.ptp(question.null)
             else float(question.null[0]),
         ),
     )
+
+
+def _main_effects_first(layout: Layout, count: int) -> np.ndarray:
+    """The factorial's effects by their number of factors, and then in the factors' order."""
+    effects = np.arange(1, 2 ** len(layout.arms.factors))
+    sizes = np.bitwise_count(effects)
+    is_kept = sizes <= np.sort(sizes)[count - 1]
+    return np.lexsort([-effects[is_kept], sizes[is_kept]])

@@ -100,7 +100,7 @@ def _weights(weights: Any, rows: int) -> Float[np.ndarray, " rows"]:
 
 
 def _subgroups(subgroup: Any, rows: int) -> Labels:
-    labels = Labels.of("subgroup", subgroup, rows)
+    labels = Labels.declared("subgroup", subgroup, rows)
     if len(labels.levels) > _MOST_SUBGROUPS:
         raise ValueError(
             f"There are {len(labels.levels):,} subgroups, and the limit is {_MOST_SUBGROUPS}. "

@@ -8,6 +8,7 @@ from jaxtyping import Bool, Int
 from jaxtuples._text import counted, listing
 from jaxtuples.numpy._analysis._options import Options
 from jaxtuples.numpy._arms import Arms
+from jaxtuples.numpy._clusters import shared
 from jaxtuples.numpy._labels import Labels
 from jaxtuples.numpy._plan import LEFTOVER
 
@@ -110,16 +111,7 @@ def recognise(
 
 
 def _by_unit(kind: str, labels: Labels, clusters: Labels | None) -> Int[np.ndarray, " units"]:
-    if clusters is None:
-        return labels.codes
-    codes = np.empty(len(clusters.levels), int)
-    codes[clusters.codes] = labels.codes
-    if (mixed := np.unique(clusters.codes[codes[clusters.codes] != labels.codes])).size:
-        raise ValueError(
-            f"A cluster must lie in one {kind}, but these span several: "
-            f"{listing(clusters.levels[mixed].tolist())}. Give each cluster a label of its own."
-        )
-    return codes
+    return labels.codes if clusters is None else shared(kind, labels.codes, clusters)
 
 
 def _leftover(levels: np.ndarray) -> Bool[np.ndarray, " blocks"]:

@@ -141,6 +141,7 @@ class Method(NamedTuple):
     weighted: bool
     compliers: bool
     null: float | tuple[float, ...]
+    guessed: tuple[str, ...]
 
     def arm_name(self, arm: int) -> str:
         """An arm's label, or its factors' levels."""
@@ -166,6 +167,13 @@ class Method(NamedTuple):
         if self.factors:
             steps = [f"{name} from {low} to {high}" for name, (low, high) in self.factors.items()]
             lines.append(f"Effects are of moving {listing(steps, 20)}.")
+        if self.guessed:
+            what = (
+                f"The low level of {listing(self.guessed, 20)}"
+                if self.factors
+                else f"The control, {self.arms[0]},"
+            )
+            lines.append(f"{what} is only a guess: it comes first. Name it if that is wrong.")
         if self.uses_neighbours:
             rule = f"are matched on {listing(self.neighbours)}"
             lines.append(

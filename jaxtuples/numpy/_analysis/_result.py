@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxtuples._optional import require
 from jaxtuples._text import format_table
@@ -39,7 +39,10 @@ _HEADINGS = {
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Analysis:
-    """One entry for each effect. With several `samples`, the effects of each follow in turn."""
+    """One entry for each effect. With several `samples`, the effects of each follow in turn.
+
+    `shown` is the order in which a sample's effects are printed and drawn, if not their own.
+    """
 
     names: Sequence[str]
     estimate: Float[np.ndarray, " effects"]
@@ -55,6 +58,7 @@ class Analysis:
     first_stage: tuple[FirstStage, ...] = ()
     joint: tuple[JointResult, ...]
     method: Method
+    shown: Int[np.ndarray, " effects"] | None = None
 
     def summary(self) -> str:
         """The effects, and how they were estimated."""
@@ -93,33 +97,42 @@ class Analysis:
     def plot(self) -> "Figure":
         """A forest plot, as a matplotlib figure."""
         label = f"Effect, with {100 * (1 - self.method.alpha):g}% interval"
-        return forest_plot(self._titles(), self.estimate, self.ci_low, self.ci_high, label)
+        values = (each[self._order] for each in (self.estimate, self.ci_low, self.ci_high))
+        return forest_plot(self._titles(), *values, label=label)
 
     def plot_half_normal(self) -> "Figure":
         """A half-normal plot, in which the few real effects of a factorial stand out."""
         errors = np.where(self.std_error > 0, self.std_error, np.inf)
-        return half_normal_plot(self._titles(), self.estimate / errors)
+        return half_normal_plot(self._titles(), (self.estimate / errors)[self._order])
 
-    def columns(self, most: int | None = None) -> dict[str, list[Any]]:
-        """The table of effects, or its first rows."""
-        each = len(self.names) // len(self.samples)
-        owners = [self.samples[row // each] for row in range(len(self.names))[:most]]
+    def columns(self, rows: Sequence[int] | None = None) -> dict[str, list[Any]]:
+        """The table of effects, or these rows of it."""
+        rows, each = (
+            range(len(self.names)) if rows is None else rows,
+            len(self.names) // len(self.samples),
+        )
+        owners = [self.samples[row // each] for row in rows]
         columns: dict[str, list[Any]] = {"outcome": [sample.outcome for sample in owners]}
         if self.samples[0].subgroup is not None:
             columns["subgroup"] = [sample.subgroup for sample in owners]
-        columns["names"] = list(self.names[:most])
+        columns["names"] = [self.names[row] for row in rows]
         values = {field: getattr(self, field) for field in _HEADINGS}
-        return columns | {f: v[:most].tolist() for f, v in values.items() if v is not None}
+        return columns | {f: v[list(rows)].tolist() for f, v in values.items() if v is not None}
+
+    @property
+    def _order(self) -> Int[np.ndarray, " effects"]:
+        rows = np.arange(len(self.names)).reshape(len(self.samples), -1)
+        return (rows if self.shown is None else rows[:, self.shown]).ravel()
 
     def _titles(self) -> Sequence[str]:
         if len(self.samples) == 1:
-            return self.names
+            return [self.names[int(row)] for row in self._order]
         _, rows, labels = self._table(len(self.names))
         return [", ".join(row[:labels]) for row in rows]
 
     def _table(self, most: int) -> tuple[list[str], list[list[str]], int]:
         """The header, the rows as text, and how many columns hold labels."""
-        columns = self.columns(most)
+        columns = self.columns(self._order[:most].tolist())
         labels = len(columns.keys() - _HEADINGS)
         errors = columns["std_error"]
         rows = zip(

@@ -1,0 +1,34 @@
+"""Tables in the files that people have: reading them, their cells' values, and writing them."""
+
+from jaxtuples.cli._files._read import read_sheet
+from jaxtuples.cli._files._sheet import Sheet, fold, note, tidy
+from jaxtuples.cli._files._totals import check_totals
+from jaxtuples.cli._files._values import Columns, find_label, is_label
+from jaxtuples.cli._files._write import (
+    FIGURES,
+    TABLES,
+    check_copy,
+    check_target,
+    write_copy,
+    write_figure,
+    write_sheet,
+)
+
+__all__ = [
+    "FIGURES",
+    "TABLES",
+    "Columns",
+    "Sheet",
+    "check_copy",
+    "check_target",
+    "check_totals",
+    "find_label",
+    "fold",
+    "is_label",
+    "note",
+    "read_sheet",
+    "tidy",
+    "write_copy",
+    "write_figure",
+    "write_sheet",
+]

@@ -1,0 +1,66 @@
+"""Draw an assignment again from its file's record, and name any row that differs."""
+
+import argparse
+
+import numpy as np
+
+from jaxtuples._text import counted, format_table
+from jaxtuples.cli._assigned import Assigned
+from jaxtuples.cli._design import assign
+from jaxtuples.cli._files import Columns, find_label
+from jaxtuples.cli._options import add_file_options, open_columns
+from jaxtuples.cli._record import DESIGN, SEED
+
+EXAMPLE = "assigned.csv"
+_DIFFERS, _MOST_SHOWN = 1, 200
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the command's options."""
+    parser.add_argument("--prefix", metavar="TEXT", help="which design, if the file has several")
+    add_file_options(parser, writes=False)
+
+
+def run(options: argparse.Namespace) -> int:
+    """The exit status is 1 if any row differs."""
+    columns = open_columns(options, [DESIGN])
+    if (found := Assigned.of(columns, options.prefix)) is None:
+        raise ValueError(
+            "This file has no record of its design. For a file of format 1, run design again with "
+            "its seed and matcher, and compare."
+        )
+    if problem := found.lost() or found.repeated():
+        raise ValueError(f"{problem} Every unit takes part in the matching, so give each one row.")
+    columns = Columns(columns.sheet.rows(np.argsort(found.numbers).tolist()), options.decimal)
+    plan, _ = assign(columns, found.record)
+    seeds = np.full(found.record.rows, found.record.seed)
+    drawn = {"block": plan.block, "arm": plan.arm, **plan.factors, SEED: seeds}
+    rows = sorted(
+        difference
+        for name, values in drawn.items()
+        if name != SEED or found.record.seed < 10**15  # A spreadsheet may round a longer one.
+        for difference in _differences(columns, found.prefix + name, values)
+    )
+    if not rows:
+        print(f"All {found.record.rows:,} rows are as drawn with seed {found.record.seed}.")
+        return 0
+    shown = [[str(cell) for cell in row] for row in rows[:_MOST_SHOWN]]
+    print(format_table(["line", "column", "in the file", "as drawn"], shown, labels=4))
+    lines = len({line for line, *_ in rows})
+    print(f"\nNot as drawn: {counted(lines, 'row')}. A change to a covariate would do this too.")
+    return _DIFFERS
+
+
+def _differences(
+    columns: Columns, title: str, drawn: np.ndarray
+) -> list[tuple[int, str, str, str]]:
+    labels, expected = columns.labels(title, required=False), drawn.astype(str).tolist()
+    present = list(filter(None, dict.fromkeys(labels)))
+    spelt = {label: label for label in expected}
+    for label in spelt.keys() - set(present):  # A spreadsheet may have turned 1.0 into 1.
+        spelt[label] = find_label(label, present) or label
+    return [
+        (line, title, have or "", want)
+        for line, have, want in zip(columns.sheet.lines, labels, expected, strict=True)
+        if have != spelt[want]
+    ]
