@@ -20,6 +20,8 @@ ONE_CORE = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_prefer_vector_width": 512,
 }
+# In jaxlib 0.10.2 and 0.11.0, YNNPACK crashes on reductions over arrays of seven axes or more.
+MANY_AXES = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 # Without LLVM's optimiser, compiling takes a third of that again and running about twice as long.
 ONCE = HOT | {"xla_backend_optimization_level": 0}
 

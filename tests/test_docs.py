@@ -31,9 +31,8 @@ def test_examples_run(page, cli, tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_to_pages_and_headings(page):
     for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
-        headings = re.findall(
-            r"^#+ (.*)", (page.parent / (name or page.name)).read_text("utf-8"), re.M
-        )
+        text = (page.parent / (name or page.name)).read_text("utf-8", "ignore")
+        headings = re.findall(r"^#+ (.*)", text, re.M)
         slugs = [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
         assert anchor in ["", *slugs]
 

@@ -179,6 +179,27 @@ def test_regressions_with_one_df_under_strict_promotion_do_not_hang():
     assert json.loads(done.stdout)[:3] == pytest.approx([0.95] * 3, abs=0.025)
 
 
+MANY_AXES = """
+import jax, jaxtuples as jt
+class Folded(jt.estimators.Estimator):
+    def estimate(self, experiment, contrast):
+        y = experiment.outcomes.reshape(2, 8, 8, 8)
+        u, v = jax.lax.optimization_barrier((y, y + 1))
+        sums = jax.lax.optimization_barrier((u * v).sum(0))
+        return jt.estimators.Estimate(sums.max()[None], y.std()[None])
+dgp = jt.dgps.FromFunction(lambda x, arm, noise: noise + arm, arms=2)
+options = dict(estimator=Folded(), units=1024, replications=64, assignments=2)
+study = jt.simulate(jax.random.key(0), dgp, jt.designs.Bernoulli(2), [-1, 1], **options)
+print(float(study.estimate.min()))
+"""
+
+
+def test_an_estimator_whose_arrays_have_many_axes_does_not_crash():
+    done = subprocess.run([sys.executable, "-c", MANY_AXES], capture_output=True, timeout=300)
+    assert done.returncode == 0, done.stderr.decode()
+    assert float(done.stdout) > 0
+
+
 def test_the_eager_core_under_strict_promotion():
     dgp, contrast = jt.dgps.TwoFactor(3), jt.contrasts.factorial(2)
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):

@@ -66,7 +66,8 @@ def held_out_fits(
     # One replication's columns fit in the cache, and a batch of them does not.
     known = sequential_on_cpu(functools.partial(_geometry, allocation), own_x, weights, levels)
     arm_totals = _others(_by_arm(weights * y, allocation))
-    moments = _others(_einsum("ts,fsp->ftp", levels, ((weights * y)[..., None] * own_x).sum(1)))
+    coded = (weights * y).reshape(folds, 1, -1) * jnp.tile(levels, y.shape[1])
+    moments = _others(matmul(coded, lax.collapse(own_x, 1, 3)))
     moments = moments.reshape(folds, -1) - _einsum("fa,fac->fc", arm_totals, known.arm_means)
     slopes = _einsum("fcd,fd->fc", known.inverse, moments)
     arm_levels = safe_divide(arm_totals, _others(_by_arm(weights, allocation)))
@@ -79,7 +80,7 @@ def held_out_fits(
         errors = every_y - _within(fitted, every_weight) - allocation.repeat(fold[1])
         return matmul(fold[2], errors.ravel() ** 2)
 
-    # All the folds at once would be arrays of so many axes that jaxlib 0.10's reductions crash.
+    # All the folds at once would be arrays of many axes: see `MANY_AXES`.
     noise = lax.map(noise_in, (slopes, arm_levels, known.exposure))
     fit = _einsum("ftp,ftpq,ftq->ft", slopes, known.own, slopes)
     slopes *= jnp.maximum(1 - _CAUTION * safe_divide(noise, fit), 0)[..., None]

@@ -79,7 +79,7 @@ class Plan:
         blocks, left = int(self.block.max()), int(self.leftover.sum())
         lines = [
             f"{counted(len(self.arm), 'unit')} in {counted(blocks, 'block')}, each with "
-            f"{listing([f'{count} {arm}' for arm, count in self.counts.items()])}.",
+            f"{listing([f'{count} in arm {arm}' for arm, count in self.counts.items()])}.",
             f"Matcher {self.method}, {self.metric} metric, seed {self.seed}.",
         ]
         if self.clusters:

@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int, PRNGKeyArray, UInt32
 
-from jaxtuples._compiling import HOT, ONE_CORE, supported
+from jaxtuples._compiling import HOT, MANY_AXES, ONE_CORE, supported
 from jaxtuples.simulation._chunks import run_steps
 from jaxtuples.simulation._plan import Plan
 from jaxtuples.simulation._rows import Rows
@@ -20,7 +20,20 @@ from jaxtuples.simulation._threads import in_background
 AXIS = "replications"
 _MOST_STEPS, _MOST_RESULTS = 16, 2**20
 _BATCHED_LAPACK = re.compile(r'@lapack_.*num_batch_dims = "[1-9]')
-_INSPECTED: dict[int, tuple[int, bool, bool]] = {}
+_SEVEN_AXES = re.compile(r"tensor<(\d+x){7,}f32>")
+
+
+class _Traits(NamedTuple):
+    """What a program's text tells."""
+
+    calls_lapack: bool
+    batches_lapack: bool
+    has_many_axes: bool
+
+
+# By a program's signature, since asking takes as long as a small study.
+_TRAITS: dict[int, _Traits] = {}
+_MEMORY: dict[int, int] = {}
 
 
 class _Static(NamedTuple):
@@ -52,33 +65,44 @@ class Program:
         # A typed key cannot be put on other hosts' devices, so its data goes instead.
         everywhere = NamedSharding(mesh, PartitionSpec())
         self._arguments = jax.device_put((arrays, jax.random.key_data(key)), everywhere)
-        launch = _jitted(mesh.local_devices[0].platform)
+        self._platform = mesh.local_devices[0].platform
+        launch = _jitted(self._platform)
         self._lowered = launch.lower(*self._arguments, np.uint32(0), np.int32(0), static)
         self._signature = hash((static, *jax.tree.leaves(self._lowered.in_avals)))
         # XLA works in the background, so that the next program can be traced meanwhile.
-        self._compiling = in_background(self._lowered.compile)
+        self._compiling = in_background(self._compile)
 
     @property
     def memory(self) -> int:
         """The working memory of one launch."""
-        return self._inspect()[0]
+        if self._signature not in _MEMORY:
+            analysis = self._compiling.result().memory_analysis()
+            _MEMORY[self._signature] = getattr(analysis, "temp_size_in_bytes", 0)
+        return _MEMORY[self._signature]
 
     @property
     def can_overlap(self) -> bool:
         """Not if a batched LAPACK call is left, of a kind that `unbatched` does not know."""
-        return self._inspect()[1]
+        self._compiling.result()
+        return not self._traits().batches_lapack
 
     @property
     def calls_lapack(self) -> bool:
         """Whether it does any linear algebra on the host's libraries."""
-        return self._inspect()[2]
+        self._compiling.result()
+        return self._traits().calls_lapack
 
-    def _inspect(self) -> tuple[int, bool, bool]:
-        if self._signature not in _INSPECTED:  # Asking takes as long as a small study.
-            is_batched = _BATCHED_LAPACK.search(text := self._lowered.as_text())
-            memory = getattr(self._compiling.result().memory_analysis(), "temp_size_in_bytes", 0)
-            _INSPECTED[self._signature] = memory, not is_batched, "@lapack_" in text
-        return _INSPECTED[self._signature]
+    def _traits(self) -> _Traits:
+        if self._signature not in _TRAITS:
+            text = self._lowered.as_text()
+            found = (bool(pattern.search(text)) for pattern in (_BATCHED_LAPACK, _SEVEN_AXES))
+            _TRAITS[self._signature] = _Traits("@lapack_" in text, *found)
+        return _TRAITS[self._signature]
+
+    def _compile(self) -> jax.stages.Compiled:
+        if self._traits().has_many_axes:
+            return self._lowered.compile(supported(MANY_AXES, self._platform))
+        return self._lowered.compile()
 
     def __call__(self, start: int, steps: int) -> list[Rows]:
         """The replications of `steps` chunks a device from sample `start` on, in NumPy."""

@@ -161,7 +161,7 @@ class Method(NamedTuple):
         if self.counts is None:
             lines.append(f"Each block is weighted by its size{whole * self.clustered}.")
         else:
-            parts = [f"{count} {arm}" for count, arm in zip(self.counts, self.arms, strict=True)]
+            parts = [f"{n} in arm {arm}" for n, arm in zip(self.counts, self.arms, strict=True)]
             make_up = f"{sum(self.counts)} units" if self.factors else listing(parts)
             lines.append(f"Each block holds {make_up}{whole * self.clustered}.")
         if self.factors:
