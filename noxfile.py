@@ -15,6 +15,7 @@ def tests(session: nox.Session) -> None:
     session.install(LAZY, "-e", ".[all]", *nox.project.dependency_groups(PROJECT, "dev"))
     session.run("ruff", "check", ".")
     session.run("ruff", "format", "--check", ".")
+    session.run("lint-imports", "--no-cache")
     session.run("pyright", env={"PYRIGHT_PYTHON_IGNORE_WARNINGS": "1"})
     session.run("pytest", "-n", "auto", "--dist", "worksteal", *session.posargs)
 

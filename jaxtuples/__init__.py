@@ -13,7 +13,7 @@ from jaxtuples import (
 )
 from jaxtuples._cache import enable_cache
 from jaxtuples._status import Status
-from jaxtuples.estimators._factorial import factorial_effects
+from jaxtuples.estimators import factorial_effects
 from jaxtuples.simulation import simulate
 
 __version__ = "0.1.0"

@@ -12,11 +12,19 @@ from jaxtuples._atomic import write_atomically
 from jaxtuples._checks import one_of, whole_number
 from jaxtuples.cli._files import FIGURES, check_target, note, write_figure
 from jaxtuples.cli._options import add_reading_options, open_columns, whole_numbers
-from jaxtuples.paper._catalogue import DATA_OF, reproduce
-from jaxtuples.paper._data import GHANA_DUMMIES, GHANA_NUMBERS, SCHOOL_COVARIATES, SCHOOL_OUTCOME
-from jaxtuples.paper._figures import draw_power_curves
-from jaxtuples.paper._schools import COVARIATES, CURVES, SIMULATED
-from jaxtuples.paper._table import Settings
+from jaxtuples.paper import (
+    COVARIATES,
+    CURVES,
+    DATA_OF,
+    GHANA_DUMMIES,
+    GHANA_NUMBERS,
+    SCHOOL_COVARIATES,
+    SCHOOL_OUTCOME,
+    SIMULATED,
+    Settings,
+    draw_power_curves,
+    reproduce,
+)
 
 EXAMPLE = "table3 --replications 500 --csv table3.csv"
 _COLUMNS = {"schools": (*SCHOOL_COVARIATES, SCHOOL_OUTCOME), "ghana": GHANA_DUMMIES + GHANA_NUMBERS}

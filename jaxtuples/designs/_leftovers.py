@@ -9,8 +9,7 @@ from jaxtuples._kernels.shuffling import permutation, permutations
 from jaxtuples.designs._allocation import Allocation
 from jaxtuples.designs._balanced import BalancedTuples
 from jaxtuples.designs._matched import MatchedTuples
-from jaxtuples.matching._matcher import Method
-from jaxtuples.matching._tour import tour
+from jaxtuples.matching import Method, tour
 
 
 def assign_with_leftovers(

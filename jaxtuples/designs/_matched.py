@@ -14,7 +14,7 @@ from jaxtuples._kernels.threefry import fast
 from jaxtuples.designs._allocation import Allocation, Arms
 from jaxtuples.designs._assignment import Assignment
 from jaxtuples.designs._design import AllocatedDesign
-from jaxtuples.matching._matcher import Matcher, Matching, Method, Metric
+from jaxtuples.matching import Matcher, Matching, Method, Metric
 
 
 class MatchedDesign(AllocatedDesign):

@@ -29,8 +29,7 @@ from jaxtuples._kernels.linear import matmul, standardize, whiten
 from jaxtuples._kernels.shuffling import permutations
 from jaxtuples._kernels.threefry import fold_in
 from jaxtuples._status import Status, first_failure, flag
-from jaxtuples.contrasts import against_control, effect, stack
-from jaxtuples.contrasts._contrast import Contrast, ContrastLike, as_contrast
+from jaxtuples.contrasts import Contrast, ContrastLike, against_control, as_contrast, effect, stack
 from jaxtuples.designs._allocation import Allocation, Arms
 from jaxtuples.designs._assignment import Assignment
 from jaxtuples.designs._design import AllocatedDesign

@@ -19,7 +19,7 @@ from jaxtuples._status import Status, first_failure, flag
 from jaxtuples.designs._allocation import Allocation, Arms
 from jaxtuples.designs._assignment import Assignment
 from jaxtuples.designs._design import AllocatedDesign
-from jaxtuples.matching._matcher import stratum_codes
+from jaxtuples.matching import stratum_codes
 
 
 class Stratified(AllocatedDesign):

@@ -9,10 +9,13 @@ from jaxtuples.estimators._cross_fitted import CrossFitted
 from jaxtuples.estimators._estimator import Estimate, Estimator, Experiment
 from jaxtuples.estimators._estimator import Scatter as Scatter
 from jaxtuples.estimators._estimator import spread_like as spread_like
+from jaxtuples.estimators._factorial import FactorialEffects as FactorialEffects
+from jaxtuples.estimators._factorial import factorial_effects as factorial_effects
 from jaxtuples.estimators._names import as_estimator as as_estimator
 from jaxtuples.estimators._names import default_estimator as default_estimator
 from jaxtuples.estimators._regression import BlockCluster, FixedEffects, Robust
 from jaxtuples.estimators._stratified import Stratified
+from jaxtuples.estimators._tuples import NeighbourEstimator as NeighbourEstimator
 from jaxtuples.estimators._tuples import Tuples
 
 __all__ = [

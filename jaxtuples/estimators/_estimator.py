@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jaxtuples._checks import covariate_matrix, floating, one_per_unit
 from jaxtuples._compiling import lenient
 from jaxtuples._status import Status, first_failure, flag
-from jaxtuples.contrasts._contrast import Contrast, ContrastLike, as_contrast
+from jaxtuples.contrasts import Contrast, ContrastLike, as_contrast
 from jaxtuples.designs import Assignment
 
 

@@ -2,6 +2,8 @@
 
 from jaxtuples.inference._anderson_rubin import AndersonRubin, anderson_rubin
 from jaxtuples.inference._marginal import interval, p_value
+from jaxtuples.inference._marginal import margin as margin
+from jaxtuples.inference._marginal import studentize as studentize
 from jaxtuples.inference._multiplicity import (
     benjamini_hochberg,
     holm,

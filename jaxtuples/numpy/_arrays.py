@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Int
 
 import jaxtuples as jt
-from jaxtuples.estimators._factorial import FactorialEffects
+from jaxtuples.estimators import FactorialEffects
 from jaxtuples.numpy._columns import as_array
 from jaxtuples.numpy._covariates import Covariates
 from jaxtuples.numpy._labels import Labels

@@ -11,11 +11,9 @@ from jaxtyping import Float, Int
 
 from jaxtuples._checks import one_of, whole_number
 from jaxtuples._text import unknown
-from jaxtuples.designs._allocation import Allocation
-from jaxtuples.designs._balance import balance as arm_balance
-from jaxtuples.designs._leftovers import assign_with_leftovers
-from jaxtuples.matching._geometry import METRICS, coordinates
-from jaxtuples.matching._matcher import METHODS, Method, Metric, resolve
+from jaxtuples.designs import Allocation, assign_with_leftovers
+from jaxtuples.designs import balance as arm_balance
+from jaxtuples.matching import METHODS, METRICS, Method, Metric, coordinates, resolve
 from jaxtuples.numpy._clusters import by_cluster, shared
 from jaxtuples.numpy._columns import as_column, as_table, check_alignment, is_missing
 from jaxtuples.numpy._covariates import Covariates

@@ -15,8 +15,7 @@ from jaxtuples.numpy._columns import as_column, as_numbers, check_alignment, row
 from jaxtuples.numpy._covariates import Covariates
 from jaxtuples.numpy._plots import power_plot
 from jaxtuples.numpy._settings import key_of, pinned
-from jaxtuples.tuning._forecast import DESIGNS, forecast
-from jaxtuples.tuning._uncertainty import LEVEL
+from jaxtuples.tuning import DESIGNS, LEVEL, forecast
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -15,7 +15,7 @@ from jaxtuples._checks import is_traced, one_of, probability
 from jaxtuples._compiling import lenient
 from jaxtuples._status import Status
 from jaxtuples.estimators import Estimate, spread_like
-from jaxtuples.inference._marginal import margin, studentize
+from jaxtuples.inference import margin, studentize
 from jaxtuples.simulation._diagnosis import Diagnosands, Diagnosis, Scored, conclude, summarize
 from jaxtuples.simulation._rows import Rows
 

@@ -1,6 +1,9 @@
 """What a design delivers in large samples, without simulating it."""
 
+from jaxtuples.theory._moments import Moments as Moments
+from jaxtuples.theory._moments import Units as Units
 from jaxtuples.theory._power import minimum_detectable_effect, power, required_units, size
+from jaxtuples.theory._variance import shares_of as shares_of
 from jaxtuples.theory._variance import variance, variance_given_blocks, variance_limit
 
 __all__ = [

@@ -8,9 +8,8 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxtuples._checks import covariate_matrix
 from jaxtuples._kernels.linear import matmul, safe_divide
-from jaxtuples.contrasts._contrast import ContrastLike, as_contrast
-from jaxtuples.dgps import Noises, Population, Process, Sample
-from jaxtuples.dgps._sources import equally_weighted
+from jaxtuples.contrasts import ContrastLike, as_contrast
+from jaxtuples.dgps import Noises, Population, Process, Sample, equally_weighted
 
 Units = Float[ArrayLike, "units ..."] | Population | Sample
 

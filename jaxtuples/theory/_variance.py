@@ -15,13 +15,10 @@ from jaxtuples._checks import floating, is_traced
 from jaxtuples._compiling import HOT, ONCE, jit_with, lenient
 from jaxtuples._fields import traced_floats
 from jaxtuples._kernels.linear import matmul
-from jaxtuples.contrasts._contrast import ContrastLike, as_contrast
-from jaxtuples.designs._allocation import Allocation, Arms
-from jaxtuples.designs._design import AllocatedDesign
-from jaxtuples.designs._matched import MatchedDesign
+from jaxtuples.contrasts import ContrastLike, as_contrast
+from jaxtuples.designs import AllocatedDesign, Allocation, Arms, MatchedDesign
 from jaxtuples.dgps import Process, Source, is_unitwise
-from jaxtuples.estimators._names import as_estimator
-from jaxtuples.estimators._tuples import NeighbourEstimator
+from jaxtuples.estimators import NeighbourEstimator, as_estimator
 from jaxtuples.theory._moments import Moments, Rows, Units
 
 _COVERED = (

@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jaxtuples._checks import floating, is_traced, whole_number
 from jaxtuples._compiling import lenient
 from jaxtuples._kernels.linear import safe_sqrt
-from jaxtuples.contrasts._contrast import Contrast, ContrastLike, matrix
+from jaxtuples.contrasts import Contrast, ContrastLike, matrix
 
 _USUAL_SIZE = 12
 

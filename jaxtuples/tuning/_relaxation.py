@@ -13,12 +13,11 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jaxtuples._checks import covariate_matrix, floating, is_traced, whole_number
 from jaxtuples._compiling import lenient
 from jaxtuples._kernels.linear import centre, matmul, safe_divide
-from jaxtuples.contrasts._contrast import ContrastLike, as_contrast
-from jaxtuples.designs._allocation import Allocation, Arms
+from jaxtuples.contrasts import ContrastLike, as_contrast
+from jaxtuples.designs import Allocation, Arms
 from jaxtuples.dgps import Process
-from jaxtuples.matching._geometry import embed
-from jaxtuples.theory._moments import Moments, Units
-from jaxtuples.theory._variance import shares_of
+from jaxtuples.matching import embed
+from jaxtuples.theory import Moments, Units, shares_of
 
 TEMPERATURE = 0.3
 _FREEZING = 0.1  # The temperature at which given blocks begin to hold.

@@ -14,8 +14,8 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from jaxtuples._checks import covariate_matrix, finite, floating, one_per_unit, whole_number
 from jaxtuples._compiling import HOT, ONCE, jit_with, lenient
 from jaxtuples._kernels.linear import deviations, safe_divide, standardize
-from jaxtuples.contrasts._contrast import ContrastLike, as_contrast
-from jaxtuples.designs._allocation import Arms
+from jaxtuples.contrasts import ContrastLike, as_contrast
+from jaxtuples.designs import Arms
 from jaxtuples.dgps import Process
 from jaxtuples.tuning._relaxation import relaxed_variance, soft_blocks, spread_among_mates
 
