@@ -56,8 +56,8 @@ def test_table8(reproduce, monkeypatch):
 
 @pytest.mark.parametrize(("covariates", "factors", "count"), [(1, 5, None), (4, 1, 500)])
 def test_a_column_of_tables_5_and_6(monkeypatch, schools_file, covariates, factors, count):
-    monkeypatch.setattr(_schools, "FACTORS", [factors])  # The whole tables take ten minutes.
-    data = _reproduce._read(schools_file)[1]
+    monkeypatch.setattr(_schools, "FACTORS", [factors])  # The whole tables take minutes.
+    data = pd.read_csv(schools_file).to_dict("list")
     settings = Settings(seed=0, data=data, covariates=[covariates], replications=count)
     mse, rates = (
         pd.read_csv(io.StringIO(table.to_csv()))

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
-from statsmodels.stats.multitest import multipletests
 
 import jaxtuples as jt
 import jaxtuples.numpy as jtn
@@ -251,7 +250,7 @@ def test_tests_targets_and_own_diagnosands(grid, tmp_path):
     )
     assert (study.diagnose(target="population").sd.value > result.sd.value).all()
     p_values = 2 * stats.norm.sf(abs(errors) / study.std_error)
-    familywise = np.mean([multipletests(p, method="holm")[0].any() for p in p_values])
+    familywise = np.mean(p_values.min(1) <= 0.05 / 2)  # Holm's first step.
     np.testing.assert_allclose(result["holm_size"].value, familywise, atol=1e-6)
     assert result["joint_size"].value[0] < 0.07 < result["joint_power"].value[0]
     streamed = grid(stream=Stream(diagnosands=own), checkpoint=tmp_path / "run.ckpt")

@@ -149,5 +149,5 @@ def test_power_forecast_matches_the_truth_in_a_linear_model():
         expected = stats.norm.cdf(0.3 * np.sqrt([200, 800]) / (2 * sd) - 1.96)
         np.testing.assert_allclose(table.power[design], expected, atol=0.02)
         assert table.required_units[design] == pytest.approx((2.8 * 2 * sd / 0.3) ** 2, rel=0.04)
-    assert table.to_frame().shape == (2, 4)
-    assert len(table.plot().axes[0].get_legend().get_texts()) == 4
+    assert table.to_frame().shape == (2, 5)
+    assert len(table.plot().axes[0].get_legend().get_texts()) == 5
