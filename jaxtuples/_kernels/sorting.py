@@ -68,6 +68,7 @@ def _pack(rows: Real[Array, "rows n"]) -> UInt32[Array, "rows n"]:
     return level << bits | lax.broadcasted_iota(jnp.uint32, rows.shape, 1)
 
 
+@jax.jit
 def _bitonic_sort(words: UInt32[Array, "n lanes"]) -> UInt32[Array, "n lanes"]:
     """Sort each column, two stages to a pass. One row of large words stands for all padding."""
     length, largest = len(words), np.uint32(2**32 - 1)
@@ -94,6 +95,7 @@ def _bitonic_sort(words: UInt32[Array, "n lanes"]) -> UInt32[Array, "n lanes"]:
     return lax.scan(there_and_back, padded, jnp.asarray(passes))[0][:-1]
 
 
+@jax.jit
 def _repair(rows: Real[Array, "rows n"], words: UInt32[Array, "rows n"]) -> Int[Array, "rows n"]:
     """The order from sorted words, put right in the rows where two share a coarse value."""
     bits = _index_bits(rows.shape[1])
@@ -108,6 +110,7 @@ def _repair(rows: Real[Array, "rows n"], words: UInt32[Array, "rows n"]) -> Int[
     return lax.while_loop(lambda state: state[1].any(), repair_row, (order, has_ties))[0]
 
 
+@jax.jit
 def _finish(values: Real[Array, " n"], order: Int[Array, " n"]) -> Int[Array, " n"]:
     """Finish a nearly sorted order by swapping neighbours, or give up and sort natively."""
 
