@@ -230,7 +230,7 @@ def tabulate(paths: list[Path]) -> None:
 
     def text(sizes: pd.Series) -> str:
         if sizes.isna().all():
-            return "warns"
+            return "warns" if len(sizes) else "not run"
         mark = "*" if sizes.median() < LOWEST else ""
         return f"{100 * sizes.median():.1f}{mark} ({100 * sizes.max():.1f})"
 
