@@ -68,7 +68,7 @@ class Program:
         self._platform = mesh.local_devices[0].platform
         launch = _jitted(self._platform)
         self._lowered = launch.lower(*self._arguments, np.uint32(0), np.int32(0), static)
-        self._signature = hash((static, *jax.tree.leaves(self._lowered.in_avals)))
+        self._signature = hash((static, *map(jax.typeof, jax.tree.leaves(self._arguments))))
         # XLA works in the background, so that the next program can be traced meanwhile.
         self._compiling = in_background(self._compile)
 
