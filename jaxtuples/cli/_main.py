@@ -9,16 +9,9 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 import jaxtuples
-from jaxtuples.cli import _analyze, _design, _power, _reproduce, _verify
+from jaxtuples.cli._commands import COMMANDS
 from jaxtuples.numpy import CHOICES, DataWarning
 
-_COMMANDS = {
-    "design": _design,
-    "verify": _verify,
-    "analyze": _analyze,
-    "power": _power,
-    "reproduce": _reproduce,
-}
 _ADVISED = "|".join([*CHOICES, "adjust", "cluster", "draws", "seed"])
 _USER_ERROR, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141
 
@@ -44,7 +37,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="jaxtuples", description=jaxtuples.__doc__, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=jaxtuples.__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for name, module in _COMMANDS.items():
+    for name, module in COMMANDS.items():
         command = commands.add_parser(
             name,
             help=module.__doc__,

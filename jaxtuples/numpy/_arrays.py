@@ -10,9 +10,7 @@ from jaxtyping import Int
 
 import jaxtuples as jt
 from jaxtuples.estimators import FactorialEffects
-from jaxtuples.numpy._columns import as_array
-from jaxtuples.numpy._covariates import Covariates
-from jaxtuples.numpy._labels import Labels
+from jaxtuples.numpy._inputs import Covariates, Labels, as_array
 from jaxtuples.numpy._settings import key_of, pinned
 
 

@@ -7,15 +7,14 @@ import jax
 import numpy as np
 
 from jaxtuples import inference
+from jaxtuples.numpy._analysis._arms import Arms
 from jaxtuples.numpy._analysis._case import Findings, Question
 from jaxtuples.numpy._analysis._inputs import Case, Inputs
 from jaxtuples.numpy._analysis._layout import Layout, recognise
 from jaxtuples.numpy._analysis._options import Options
 from jaxtuples.numpy._analysis._records import Method
 from jaxtuples.numpy._analysis._result import Analysis
-from jaxtuples.numpy._arms import Arms
-from jaxtuples.numpy._columns import check_alignment, warn
-from jaxtuples.numpy._labels import Labels
+from jaxtuples.numpy._inputs import Labels, check_alignment, warn
 from jaxtuples.numpy._settings import pinned
 
 

@@ -5,9 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxtuples.numpy._columns import as_column, as_numbers, as_table, rows_of
-from jaxtuples.numpy._covariates import Covariates
-from jaxtuples.numpy._labels import Labels
+from jaxtuples.numpy._inputs import Covariates, Labels, as_column, as_numbers, as_table, rows_of
 
 _MOST_SUBGROUPS = 100
 

@@ -6,11 +6,10 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxtuples._text import counted, listing
+from jaxtuples.numpy._analysis._arms import Arms
 from jaxtuples.numpy._analysis._options import Options
-from jaxtuples.numpy._arms import Arms
-from jaxtuples.numpy._clusters import shared
-from jaxtuples.numpy._labels import Labels
-from jaxtuples.numpy._plan import LEFTOVER
+from jaxtuples.numpy._designing import LEFTOVER
+from jaxtuples.numpy._inputs import Labels, shared
 
 _MOST_CELLS_A_ROW = 50
 

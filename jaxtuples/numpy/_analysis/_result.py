@@ -18,8 +18,7 @@ from jaxtuples.numpy._analysis._records import (
     Sample,
     p_text,
 )
-from jaxtuples.numpy._latex import latex_table
-from jaxtuples.numpy._plots import forest_plot, half_normal_plot
+from jaxtuples.numpy._presenting import forest_plot, half_normal_plot, latex_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

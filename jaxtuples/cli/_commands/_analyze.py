@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import jaxtuples.numpy as jtn
-from jaxtuples.cli._assigned import Assigned
+from jaxtuples.cli._assignment_file import DESIGN, ROW, Assigned
 from jaxtuples.cli._files import (
     FIGURES,
     TABLES,
@@ -29,7 +29,6 @@ from jaxtuples.cli._options import (
     pairs,
     read_covariates,
 )
-from jaxtuples.cli._record import DESIGN, ROW
 
 EXAMPLE = "results.csv --outcome score --plot effects.png"
 _RECORDED = "default: as the file records, or else"

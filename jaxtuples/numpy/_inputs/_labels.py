@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Int, Shaped
 
 from jaxtuples._text import unknown
-from jaxtuples.numpy._columns import as_column, is_missing, rows_of
+from jaxtuples.numpy._inputs._columns import as_column, is_missing, rows_of
 
 _DIGITS = re.compile(r"[0-9]+")
 _NUMBER = re.compile(r"[-+]?[0-9]+(\.[0-9]+)?")

@@ -11,9 +11,8 @@ from jaxtyping import Float
 from jaxtuples._checks import probability, whole_number
 from jaxtuples._optional import require
 from jaxtuples._text import format_table
-from jaxtuples.numpy._columns import as_column, as_numbers, check_alignment, rows_of
-from jaxtuples.numpy._covariates import Covariates
-from jaxtuples.numpy._plots import power_plot
+from jaxtuples.numpy._inputs import Covariates, as_column, as_numbers, check_alignment, rows_of
+from jaxtuples.numpy._presenting import power_plot
 from jaxtuples.numpy._settings import key_of, pinned
 from jaxtuples.tuning import DESIGNS, LEVEL, forecast
 

@@ -9,7 +9,7 @@ import scipy
 from jaxtyping import Float
 
 from jaxtuples._optional import new_figure
-from jaxtuples.numpy._fonts import legible
+from jaxtuples.numpy._presenting._fonts import legible
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

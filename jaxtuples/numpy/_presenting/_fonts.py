@@ -4,7 +4,7 @@ import unicodedata
 from typing import TYPE_CHECKING, Any
 
 from jaxtuples._optional import require
-from jaxtuples.numpy._columns import warn
+from jaxtuples.numpy._inputs import warn
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -14,11 +14,17 @@ from jaxtuples._text import unknown
 from jaxtuples.designs import Allocation, assign_with_leftovers
 from jaxtuples.designs import balance as arm_balance
 from jaxtuples.matching import METHODS, METRICS, Method, Metric, coordinates, resolve
-from jaxtuples.numpy._clusters import by_cluster, shared
-from jaxtuples.numpy._columns import as_column, as_table, check_alignment, is_missing
-from jaxtuples.numpy._covariates import Covariates
-from jaxtuples.numpy._labels import Labels
-from jaxtuples.numpy._plan import LEFTOVER, Balance, Plan
+from jaxtuples.numpy._designing._plan import LEFTOVER, Balance, Plan
+from jaxtuples.numpy._inputs import (
+    Covariates,
+    Labels,
+    as_column,
+    as_table,
+    by_cluster,
+    check_alignment,
+    is_missing,
+    shared,
+)
 from jaxtuples.numpy._settings import key_of, pinned
 
 MOST_UNITS, _MOST_FACTORS = 5_000_000, 20

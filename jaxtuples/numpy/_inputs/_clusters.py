@@ -4,8 +4,8 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxtuples._text import listing
-from jaxtuples.numpy._covariates import Covariates
-from jaxtuples.numpy._labels import Labels
+from jaxtuples.numpy._inputs._covariates import Covariates
+from jaxtuples.numpy._inputs._labels import Labels
 
 SIZE = "cluster size"
 

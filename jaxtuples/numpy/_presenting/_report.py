@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxtuples._optional import require
 from jaxtuples._text import format_table, unknown
-from jaxtuples.numpy._latex import latex_table
-from jaxtuples.numpy._plots import Curve, curves_plot
+from jaxtuples.numpy._presenting._latex import latex_table
+from jaxtuples.numpy._presenting._plots import Curve, curves_plot
 from jaxtuples.simulation import Diagnosands, Studies, Study, Summary
 
 if TYPE_CHECKING:

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxtuples._text import counted, listing
+from jaxtuples.cli._assignment_file._record import ROW, Record, choose_prefix
 from jaxtuples.cli._files import Columns
-from jaxtuples.cli._record import ROW, Record, choose_prefix
 
 
 class Assigned(NamedTuple):

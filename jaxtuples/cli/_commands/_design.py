@@ -8,6 +8,15 @@ from typing import Any
 import numpy as np
 
 import jaxtuples.numpy as jtn
+from jaxtuples.cli._assignment_file import (
+    DESIGN,
+    FORMAT,
+    FORMAT_VERSION,
+    MATCHER,
+    ROW,
+    SEED,
+    Record,
+)
 from jaxtuples.cli._files import (
     FIGURES,
     TABLES,
@@ -28,7 +37,6 @@ from jaxtuples.cli._options import (
     pairs,
     read_covariates,
 )
-from jaxtuples.cli._record import DESIGN, FORMAT, FORMAT_VERSION, MATCHER, ROW, SEED, Record
 from jaxtuples.matching import METHODS, METRICS
 
 EXAMPLE = "schools.csv --covariates pupils,poverty --arms control,cash --seed 7 --out assigned.csv"

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxtuples._text import listing, unknown
-from jaxtuples.numpy._columns import (
+from jaxtuples.numpy._inputs._columns import (
     as_numbers,
     as_table,
     is_missing,
@@ -15,7 +15,7 @@ from jaxtuples.numpy._columns import (
     rows_of,
     warn,
 )
-from jaxtuples.numpy._labels import Labels
+from jaxtuples.numpy._inputs._labels import Labels
 
 _MOST_LEVELS, _MOST_COLUMNS = 100, 500
 _COLLINEAR = 1e-8

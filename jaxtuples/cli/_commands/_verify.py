@@ -5,11 +5,10 @@ import argparse
 import numpy as np
 
 from jaxtuples._text import counted, format_table
-from jaxtuples.cli._assigned import Assigned
-from jaxtuples.cli._design import assign
+from jaxtuples.cli._assignment_file import DESIGN, SEED, Assigned
+from jaxtuples.cli._commands._design import assign
 from jaxtuples.cli._files import Columns, find_label
 from jaxtuples.cli._options import add_file_options, open_columns
-from jaxtuples.cli._record import DESIGN, SEED
 
 EXAMPLE = "assigned.csv"
 _DIFFERS, _MOST_SHOWN = 1, 200

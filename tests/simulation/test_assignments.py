@@ -12,7 +12,7 @@ import statsmodels.api as sm
 import jaxtuples as jt
 from jaxtuples.simulation import _archive, _collect, load, save
 
-KEY, STORED = jax.random.key(0), Path(__file__).parent / "stored"
+KEY, STORED = jax.random.key(0), Path(__file__).parents[1] / "stored"
 PARTS = jt.dgps.TwoFactor(3, 0.2), jt.designs.Bernoulli(4), np.array([-1.0, 1, 0, 0])
 
 

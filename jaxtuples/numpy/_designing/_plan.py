@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxtuples._optional import require
 from jaxtuples._text import counted, format_table, listing
-from jaxtuples.numpy._plots import balance_plot
+from jaxtuples.numpy._presenting import balance_plot
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

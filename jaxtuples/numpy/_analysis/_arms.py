@@ -8,8 +8,7 @@ from jaxtyping import Float
 
 from jaxtuples import contrasts
 from jaxtuples._text import listing, unknown
-from jaxtuples.numpy._columns import as_table, named_columns
-from jaxtuples.numpy._labels import Labels
+from jaxtuples.numpy._inputs import Labels, as_table, named_columns
 
 _MOST_FACTORS, _MOST_WEIGHTS = 20, 2**24
 _USUAL_CONTROLS = ("control", "low", "-")  # Sorting alone would put "high" and "+" first.
