@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import pandas as pd
+from layouts import FACTORIAL, MAKE_UPS, dealt, layout
 from timing import print_header, print_row
 
 import jaxtuples as jt
@@ -28,12 +29,6 @@ from jaxtuples.numpy._analysis._options import Options
 from jaxtuples.numpy._analysis._rows import Observed
 from jaxtuples.numpy._analysis._testing import infer_each, infer_together
 
-LAYOUTS = {
-    "pairs": [(1, 1)],
-    "triples": [(1, 1, 1)],
-    "mixed": [(1, 1, 1), (2, 1, 1), (1, 1, 1), (3, 2, 2), (1, 1, 1), (1, 1, 1)],
-    "sites": [(6, 4, 4), (4, 5, 7), (9, 6, 5), (4, 4, 4), (5, 8, 4), (7, 5, 6)],
-}
 # Every other pair that is accepted runs the same formulas as one of these.
 METHODS = [
     ("auto", "units"),
@@ -48,7 +43,9 @@ METHODS = [
     ("fixed_effects", "units"),
 ]
 LAYOUTS_OF = {
-    ("auto", "units"): list(LAYOUTS),
+    ("auto", "units"): [*MAKE_UPS, *FACTORIAL],
+    ("auto", "sample"): ["triples", "mixed", "halves"],
+    ("auto", "blocks"): ["triples", "mixed", "halves"],
     ("stratified", "units"): ["mixed"],
     ("stratified", "sample"): ["mixed"],
     ("fixed_effects", "units"): ["triples"],
@@ -92,14 +89,17 @@ def draw(cell: Cell, rng: np.random.Generator, count: int) -> tuple[Observed, np
     whole blocks are drawn they have a part that the block shares. A quarter of the units are
     missing at random, and a subgroup is a random half. Compliers are 70%, and do better anyway.
     """
-    make_ups = np.array(list(itertools.islice(itertools.cycle(LAYOUTS[cell.layout]), cell.blocks)))
-    block = np.repeat(np.arange(cell.blocks, dtype=np.int32), make_ups.sum(1))
+    chosen = layout(cell.layout, cell.blocks)
+    make_ups, blocks = chosen.make_ups, len(chosen.make_ups)
+    block = np.repeat(np.arange(blocks, dtype=np.int32), make_ups.sum(1))
     arm = np.concatenate([np.repeat(np.arange(len(row), dtype=np.int32), row) for row in make_ups])
     shape = count, len(arm)
+    places = dealt(chosen, rng, count)[:, block]
     within_blocks = np.argsort(block + rng.random(shape), 1)
+    within_blocks += (places - block) * make_ups[0].sum()
     x = np.take_along_axis(np.sort(rng.normal(size=shape), 1), within_blocks, 1)
     if cell.population == "blocks":
-        x = 0.8 * rng.normal(size=(count, cell.blocks))[:, block] + 0.6 * rng.normal(size=shape)
+        x = 0.8 * rng.normal(size=(count, blocks))[:, block] + 0.6 * rng.normal(size=shape)
     noise = rng.exponential(size=shape) - 1 if cell.process == "skewed" else rng.normal(size=shape)
     extra, weights = rng.normal(size=(*shape, 2)), np.ones(shape)
     if cell.clusters:
@@ -107,8 +107,14 @@ def draw(cell: Cell, rng: np.random.Generator, count: int) -> tuple[Observed, np
     weights *= rng.random(shape) < 0.75**cell.attrition * 0.5**cell.subgroup
     takes = rng.random(shape) < (0.7 if cell.compliers else 1)
     effects = 1 + x * (cell.process == "varying")
-    received = takes * (arm > 0) * 1.0
+    received = takes * chosen.dose[arm] * 1.0
     y = x + takes + noise + extra.sum(-1) / 2 * cell.adjusted + effects * received
+    y += (
+        x
+        * np.broadcast_to(chosen.aliased, make_ups.shape[1])[arm]
+        / 2
+        * (cell.process == "varying")
+    )
     truth = np.ones(count)
     if cell.population == "sample":
         truth = (weights * takes * effects).sum(1) / np.maximum((weights * takes).sum(1), 1e-9)
@@ -119,17 +125,19 @@ def draw(cell: Cell, rng: np.random.Generator, count: int) -> tuple[Observed, np
         received if cell.compliers else None,
         np.broadcast_to(arm, shape),
         np.broadcast_to(block, shape),
-        counts=tuple(make_ups[0].tolist()),
-        blocks=cell.blocks,
-        is_regular=len(LAYOUTS[cell.layout]) == 1 and cell.variance != "stratified",
+        counts=tuple(make_ups[0].clip(1).tolist()),
+        blocks=blocks,
+        is_regular=bool((make_ups == make_ups[0]).all()) and cell.variance != "stratified",
         has_leftovers=False,
+        confounding=jax.tree.map(
+            lambda leaf: np.broadcast_to(leaf, (count, *leaf.shape)), chosen.confounding
+        ),
     )
     return data, truth
 
 
-def fit_all(options: Options, data: Observed) -> Any:
+def fit_all(options: Options, data: Observed, contrast: jt.contrasts.Contrast) -> Any:
     """The estimating stage."""
-    contrast = jt.contrasts.against_control(len(data.counts))
     return jax.vmap(
         lambda one: estimate(options.estimator(), options.plain(), one, contrast, True)
     )(data)
@@ -156,15 +164,16 @@ def test_jointly(fit: jt.estimators.Estimate, truth: np.ndarray) -> jt.inference
 def rates(cell: Cell, replications: int, seed: int = 0) -> dict[str, float]:
     """Rejection rates among the experiments that are answered, and those with no warning."""
     rng, parts = np.random.default_rng(seed), []
+    contrast = layout(cell.layout, cell.blocks).contrast
     for _ in range(-(-replications // BATCH)):
         data, truth = draw(cell, rng, BATCH)
-        fitted = jax.device_get(FITS[cell.blocks](cell.options, data))
+        fitted = jax.device_get(FITS[cell.blocks](cell.options, data, contrast))
         fit, null = fitted.fit, truth
         if cell.compliers:  # Their joint test is of the effects of assignment on what is left.
             rest = data.outcomes - truth[:, None] * data.received
             options = dataclasses.replace(cell.options, has_compliers=False)
             fit = FITS[cell.blocks](
-                options, dataclasses.replace(data, outcomes=rest, received=None)
+                options, dataclasses.replace(data, outcomes=rest, received=None), contrast
             ).fit
             null = 0 * truth
         joint = jax.device_get(test_jointly(fit, null))
@@ -191,11 +200,13 @@ def _rate(events: np.ndarray, among: np.ndarray, fewest: int = BATCH) -> float:
 def cells(chosen: list[str]) -> Iterator[Cell]:
     """Every combination that is accepted, or those whose values include all of `chosen`."""
     both = (False, True)
-    axes = (LAYOUTS, REPLICATIONS, METHODS, both, both, PROCESSES, WEIGHTINGS)
-    for layout, blocks, method, adjusted, compliers, process, weighting in itertools.product(*axes):
-        cell = Cell(layout, blocks, *method, adjusted, compliers, process, *weighting)
-        settings = {f"{name}={value}" for name, value in cell._asdict().items()}
-        is_wanted = layout in LAYOUTS_OF.get(method, ["triples", "mixed"])
+    axes = ([*MAKE_UPS, *FACTORIAL], REPLICATIONS, METHODS, both, both, PROCESSES, WEIGHTINGS)
+    for name, blocks, method, adjusted, compliers, process, weighting in itertools.product(*axes):
+        cell = Cell(name, blocks, *method, adjusted, compliers, process, *weighting)
+        settings = {f"{field}={value}" for field, value in cell._asdict().items()}
+        is_wanted = name in LAYOUTS_OF.get(method, ["triples", "mixed"])
+        # The same formulas serve compliers in the other factorial layouts.
+        is_wanted &= not compliers or name not in FACTORIAL or name in ("unblocked", "halves")
         if is_wanted and settings.issuperset(chosen):
             yield cell
 
@@ -219,7 +230,8 @@ def measure(chosen: Iterable[Cell], path: Path) -> None:
 
 def tabulate(paths: list[Path]) -> None:
     """The median and the highest size, in percent, where `analyze` gives no warning."""
-    frame = pd.concat(map(pd.read_csv, paths))
+    every = pd.concat(map(pd.read_csv, paths))
+    frame = every[~every.layout.isin(FACTORIAL)]
     default = frame[(frame.variance == "auto") & (frame.population == "units")]
     features = ["adjusted", "compliers", "clusters", "attrition", "subgroup"]
     rows = {"Default, with no option": default[~default[features].any(axis=1)]}
@@ -227,6 +239,12 @@ def tabulate(paths: list[Path]) -> None:
     for variance, population in METHODS:
         is_chosen = (frame.variance == variance) & (frame.population == population)
         rows[f"`{variance}`, `{population}`"] = frame[is_chosen]
+    for (name, population), part in every.groupby(["layout", "population"], sort=False):
+        if name in FACTORIAL:
+            title = f"{name.capitalize()}, `{population}`"
+            if population == "units":
+                rows[f"{title}, with no option"] = part[~part[features].any(axis=1)]
+            rows[title] = part
 
     def text(sizes: pd.Series) -> str:
         if sizes.isna().all():
@@ -238,7 +256,7 @@ def tabulate(paths: list[Path]) -> None:
     print_header("Options", *(f"{'Joint, ' * ('joint' in t)}{m} blocks" for t, m in tests))
     for name, part in rows.items():
         print_row(name, *(text(part[test][part.blocks == blocks]) for test, blocks in tests))
-    print(f"\n{len(frame):,} combinations.")
+    print(f"\n{len(every):,} combinations.")
 
 
 def main() -> None:

@@ -20,6 +20,8 @@ class Status(enum.IntEnum):
     NO_TAKE_UP = 8
     INVALID_ASSIGNMENT = 9
     UNKNOWN_TRUTH = 10
+    CONFOUNDED = 11
+    UNREPLICATED = 12
 
     @property
     def message(self) -> str:
@@ -66,6 +68,14 @@ _MESSAGES = {
         "The true arm means are not finite, or cannot be integrated because a unit's outcome "
         "depends on other units, as through a sample's quantile or SD. Give them with means=, or "
         "with a means method."
+    ),
+    Status.CONFOUNDED: (
+        "A contrast needs an effect that the fraction or the blocks give up. Ask only for "
+        "factorial effects that the design keeps, such as those of design.effects()."
+    ),
+    Status.UNREPLICATED: (
+        "An effect rests on one replicate, which leaves nothing to estimate its variance from. Use "
+        "two units or more for each arm, or ask only for effects of a lower order."
     ),
 }
 

@@ -34,3 +34,9 @@ def unknown(kind: str, name: object, choices: Sequence[object]) -> str:
     nearest = difflib.get_close_matches(str(name).casefold(), spellings, n=1, cutoff=0.5)
     hint = f" Did you mean {spellings[nearest[0]]!r}?" if nearest else ""
     return f"There is no {kind} {name!r}.{hint} The {kind}s are {listing(choices, 12)}."
+
+
+def roman(number: int) -> str:
+    """A resolution, as it is usually written. `number` is below 40."""
+    ones = ("", "I", "II", "III", "IV", "V", "VI", "VII", "VIII", "IX")
+    return "X" * (number // 10) + ones[number % 10]

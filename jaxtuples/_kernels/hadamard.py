@@ -26,5 +26,11 @@ def walsh_hadamard(values: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]
     return result.reshape(values.shape[-1], -1).T.reshape(values.shape)
 
 
+def inverse_walsh_hadamard(effects: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
+    """The values whose transform is `effects`."""
+    # The transpose of the transform is the transform with both of its indices complemented.
+    return walsh_hadamard(effects[..., ::-1])[..., ::-1] / effects.shape[-1]
+
+
 def _sign_matrix(bits: int) -> Float[np.ndarray, "n n"]:
     return functools.reduce(np.kron, [np.array([[1.0, 1.0], [-1.0, 1.0]])] * bits)

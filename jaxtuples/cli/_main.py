@@ -12,7 +12,23 @@ import jaxtuples
 from jaxtuples.cli._commands import COMMANDS
 from jaxtuples.numpy import CHOICES, DataWarning
 
-_ADVISED = "|".join([*CHOICES, "adjust", "cluster", "draws", "seed"])
+_ADVISED = "|".join(
+    [
+        *CHOICES,
+        "adjust",
+        "cluster",
+        "draws",
+        "seed",
+        "order",
+        "contrast",
+        "neighbours",
+        "runs",
+        "generators",
+        "block_size",
+        "balance",
+        "replicates",
+    ]
+)
 _USER_ERROR, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141
 
 
@@ -78,9 +94,13 @@ def _use_cache() -> None:
             _report("warning", f"Running without a cache. {error}")
 
 
+def _as_flag(advice: re.Match[str]) -> str:
+    return " ".join(filter(None, [f"--{advice[1].replace('_', '-')}", advice[2] or advice[3]]))
+
+
 def _report(kind: str, problem: object) -> None:
     if isinstance(problem, OSError) and problem.filename:
         problem = f"{problem.filename}: {problem.strerror}."
     # The facade's advice, such as missing='available', in the command line's spelling.
-    text = re.sub(rf"\b({_ADVISED})=(?:'(\w+)')?", r"--\1 \2", str(problem))
+    text = re.sub(rf"\b({_ADVISED})=(?:'(\w+)'|(\d+))?", _as_flag, str(problem))
     print(f"jaxtuples: {kind}: {' '.join(text.split())}", file=sys.stderr)

@@ -4,6 +4,10 @@ from jaxtuples.contrasts._contrast import Contrast, against_control, all_pairs, 
 from jaxtuples.contrasts._contrast import ContrastLike as ContrastLike
 from jaxtuples.contrasts._contrast import as_contrast as as_contrast
 from jaxtuples.contrasts._factorial import conditional, effect, factorial
+from jaxtuples.contrasts._factors import Factors as Factors
+from jaxtuples.contrasts._factors import FactorsLike as FactorsLike
+from jaxtuples.contrasts._on_runs import OnRuns as OnRuns
+from jaxtuples.contrasts._two_level import of_chains as of_chains
 
 __all__ = [
     "Contrast",

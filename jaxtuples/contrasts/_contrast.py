@@ -9,10 +9,15 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxtuples._checks import finite, floating, whole_number
-from jaxtuples._kernels.linear import matmul
+from jaxtuples._checks import finite, floating, is_traced, whole_number
+from jaxtuples._fractions import Fraction
+from jaxtuples._kernels.hadamard import walsh_hadamard
+from jaxtuples._kernels.linear import matmul, safe_divide
+from jaxtuples._status import Status
+
+_ROUNDING = 1e-4
 
 
 class Contrast(eqx.Module):
@@ -61,6 +66,31 @@ class Contrast(eqx.Module):
         rounding = 2 * jnp.finfo(weights.dtype).eps * jnp.abs(weights).sum(1)
         return jnp.where(jnp.abs(total) <= rounding, 0, total)
 
+    @property
+    def terms(self) -> dict[str, list[int]]:
+        """The rows of each term, where factors have several levels. Otherwise each row is one."""
+        return {name: [row] for row, name in enumerate(self.names)}
+
+    def over_effects(self, values: Float[Array, " effects"]) -> Float[Array, " contrasts"]:
+        """For 2**K arms, the mean of `values` over the factorial effects that make up each row."""
+        squares = walsh_hadamard(self.matrix.astype(values.dtype)) ** 2
+        return safe_divide(matmul(squares, values), squares.sum(1))
+
+    def on(self, fraction: Fraction) -> tuple["Contrast", Bool[ArrayLike, ""]]:
+        """As a contrast of a fraction's runs, where each effect stands for its alias chain.
+
+        A row is lost if it needs a word, or two effects of one chain. That is an error if the
+        weights are known, and otherwise the second result.
+        """
+        whole: Any = self.matrix if is_traced(self.matrix) else np.asarray(self.matrix)
+        times = self.shape[1] // fraction.runs
+        weights, squares = whole[:, fraction.arms] * times, times * (whole**2).sum(1)
+        is_lost = abs(weights.sum(1)) > _ROUNDING * abs(weights).sum(1)
+        is_lost |= abs((weights**2).sum(1) - squares) > _ROUNDING * squares
+        if not is_traced(is_lost) and is_lost.any():
+            raise ValueError(f"For {self.names[is_lost.argmax()]}: {Status.CONFOUNDED.message}")
+        return matrix(weights, names=self.names), is_lost.any()
+
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.matrix, dtype=dtype)
 
@@ -102,10 +132,10 @@ def matrix(weights: ContrastLike, *, names: Sequence[str] | None = None) -> Cont
     return _Matrix(weights, tuple(names))
 
 
-def as_contrast(contrast: ContrastLike, arms: int) -> Contrast:
-    """`contrast` as a `Contrast`, checked against the number of arms."""
+def as_contrast(contrast: ContrastLike, arms: int | None = None) -> Contrast:
+    """`contrast` as a `Contrast`, checked against any number of arms."""
     contrast = contrast if isinstance(contrast, Contrast) else matrix(contrast)
-    if contrast.shape[1] != arms:
+    if arms not in (None, contrast.shape[1]):
         raise ValueError(
             f"The contrast has weights for {contrast.shape[1]} arms, but the design has {arms}. "
             f"Give it shape (contrasts, {arms})."

@@ -3,10 +3,13 @@
 from jaxtuples.designs._allocation import Allocation as Allocation
 from jaxtuples.designs._allocation import Arms as Arms
 from jaxtuples.designs._assignment import Assignment
+from jaxtuples.designs._assignment import Confounding as Confounding
 from jaxtuples.designs._balance import balance as balance
 from jaxtuples.designs._balanced import BalancedTuples
 from jaxtuples.designs._design import AllocatedDesign as AllocatedDesign
 from jaxtuples.designs._design import Design
+from jaxtuples.designs._fractional import ConfoundedBlocks, MatchedFraction
+from jaxtuples.designs._fractional import FractionalDesign as FractionalDesign
 from jaxtuples.designs._leftovers import assign_with_leftovers as assign_with_leftovers
 from jaxtuples.designs._matched import FactorPairs, MatchedTuples
 from jaxtuples.designs._matched import MatchedDesign as MatchedDesign
@@ -20,8 +23,10 @@ __all__ = [
     "BalancedTuples",
     "Bernoulli",
     "Complete",
+    "ConfoundedBlocks",
     "Design",
     "FactorPairs",
+    "MatchedFraction",
     "MatchedTuples",
     "MixedBlocks",
     "Rerandomized",

@@ -1,15 +1,32 @@
 """What a design returns."""
 
+import dataclasses
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxtuples._checks import is_traced, one_per_unit, whole_number
 from jaxtuples._compiling import lenient
+from jaxtuples._fractions import Fraction
 from jaxtuples._kernels.indexing import place
 from jaxtuples._status import Status, first_failure, flag
 from jaxtuples.designs._allocation import Allocation, Arms
+
+
+class Confounding(eqx.Module):
+    """Blocks that each hold a regular fraction of 2**K arms.
+
+    Those of one `scheme` hold its `principal` arms or a fraction parallel to them. The first
+    blocks are `replicates` sets in matched order, each of all the `kinds` of one scheme.
+    """
+
+    scheme: Int[ArrayLike, " blocks"]
+    principal: Bool[ArrayLike, "schemes arms"]
+    replicates: int = eqx.field(static=True)
+    kinds: int = eqx.field(static=True)
 
 
 class Assignment(eqx.Module):
@@ -22,6 +39,9 @@ class Assignment(eqx.Module):
     the shares of `arms`. `estimator` names the estimator that the design calls for. `balanced`
     holds the columns whose totals a design made agree. Inside an estimator, `weights` are the
     experiment's, so that any estimator that it calls with this assignment has them too.
+
+    With a `fraction`, `arm` is an arm of the full factorial, while `members` and `allocation` are
+    of the fraction's runs. With `confounding`, the blocks are strata that hold only some arms.
     """
 
     arm: Int[Array, " units"]
@@ -30,6 +50,8 @@ class Assignment(eqx.Module):
     status: Int[Array, ""]
     balanced: Float[Array, "units columns"] | None
     weights: Float[Array, " units"] | None
+    confounding: Confounding | None
+    fraction: Fraction | None = eqx.field(static=True)
     allocation: Allocation = eqx.field(static=True)
     strata: int = eqx.field(static=True)
     has_leftovers: bool = eqx.field(static=True)
@@ -47,11 +69,14 @@ class Assignment(eqx.Module):
         has_leftovers: bool = False,
         estimator: str | None = None,
         balanced: Float[Array, "units columns"] | None = None,
+        confounding: Confounding | None = None,
+        fraction: Fraction | None = None,
     ):
+        self.confounding, self.fraction = confounding, fraction
         self.has_leftovers, self.estimator, self.balanced = has_leftovers, estimator, balanced
         self.allocation = Allocation.of(arms)
         self.strata = whole_number("strata", strata)
-        self.arm = _indices("arm", arm, self.allocation.arms)
+        self.arm = _indices("arm", arm, self.arms)
         one_per_unit("arm", self.arm, self.arm.size)
         self.stratum = None if stratum is None else _indices("stratum", stratum, strata)
         if self.stratum is not None:
@@ -96,7 +121,9 @@ class Assignment(eqx.Module):
             members, units = self.members.ravel(), len(self.arm)
             one_per_unit("members, flattened,", members, units)
             is_valid &= (members >= 0).all() & (jnp.bincount(members, length=units) == 1).all()
-            is_valid &= (self.arm[members] == self.allocation.arm_of(jnp.arange(units))).all()
+            is_valid &= (
+                self.on_runs().arm[members] == self.allocation.arm_of(jnp.arange(units))
+            ).all()
         status = first_failure(self.status, flag(~is_valid, Status.INVALID_ASSIGNMENT))
         return eqx.tree_at(lambda drawn: drawn.status, self, status)
 
@@ -106,16 +133,32 @@ class Assignment(eqx.Module):
             return self
         return eqx.tree_at(lambda drawn: drawn.weights, self, weights, is_leaf=lambda x: x is None)
 
+    def in_fraction(self, fraction: Fraction) -> "Assignment":
+        """This assignment of a fraction's runs, as one of the full factorial's arms."""
+        return self if fraction.is_whole else self._relabelled(fraction.arm_of(self.arm), fraction)
+
+    def on_runs(self) -> "Assignment":
+        """The inverse of `in_fraction`."""
+        if self.fraction is None:
+            return self
+        return self._relabelled(self.fraction.run_of(self.arm), None)
+
+    def _relabelled(self, arm: Int[Array, " units"], fraction: Fraction | None) -> "Assignment":
+        kept = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        arms, weights = kept.pop("allocation"), kept.pop("weights")
+        changed: dict[str, Any] = kept | {"arm": arm, "fraction": fraction}
+        return Assignment(arms=arms, **changed).carrying(weights)
+
     @property
     def arms(self) -> int:
         """The number of arms."""
-        return self.allocation.arms
+        return self.allocation.arms if self.fraction is None else 2**self.fraction.factors
 
     @property
     def block(self) -> Int[Array, "*batch units"] | None:
         """Each unit's block, or None if the design has no blocks."""
         if self.members is None:
-            return None
+            return None if self.confounding is None else self.stratum
         blocks = jnp.arange(self.arm.shape[-1], dtype=jnp.int32) // self.allocation.size
         scatter = lenient(jnp.vectorize(place, signature="(n),(n)->(n)"))
         return scatter(blocks, self.members.reshape(self.arm.shape))

@@ -1,5 +1,6 @@
-"""Matched tuples for a real sample, whose size the blocks need not divide."""
+"""A matched design for a real sample, whose size the blocks need not divide."""
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
@@ -7,28 +8,24 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxtuples._compiling import ONCE, jit_with
 from jaxtuples._kernels.shuffling import permutation, permutations
 from jaxtuples.designs._allocation import Allocation
-from jaxtuples.designs._balanced import BalancedTuples
-from jaxtuples.designs._matched import MatchedTuples
-from jaxtuples.matching import Method, tour
+from jaxtuples.designs._matched import MatchedDesign
+from jaxtuples.matching import stratum_codes, tour
 
 
 def assign_with_leftovers(
     key: PRNGKeyArray,
+    design: MatchedDesign,
     points: Float[np.ndarray, "units p"],
-    allocation: Allocation,
     strata: Int[np.ndarray, " units"],
-    method: Method,
-    *,
-    balance: bool,
 ) -> tuple[Int[np.ndarray, " units"], Int[np.ndarray, " units"]]:
-    """Each unit's arm and block, with block -1 for the units left over in each stratum.
+    """Each unit's arm, or run, and its block, with -1 for the units left over in each stratum.
 
-    Those are chosen at random, and take a random choice of one block's slots, so every unit has
+    Those are chosen at random, and take a random choice of the arms' slots, so every unit has
     the same chances. Shapes depend on the strata, so this runs outside `jit`.
     """
-    size, counts = allocation.size, np.bincount(strata)
+    size, counts = design.size, np.bincount(strata)
     design_key, draws = _draw(
-        key, allocation, len(strata), len(counts), (counts % size).any().item()
+        key, design.allocation, len(strata), len(counts), (counts % size).any().item()
     )
     arm, block = np.empty(len(strata), int), np.full(len(strata), -1)
     is_left = np.zeros(len(strata), bool)
@@ -39,19 +36,17 @@ def assign_with_leftovers(
         rank[order] = np.arange(len(order)) - (counts.cumsum() - counts)[strata[order]]
         is_left = rank < (counts % size)[strata]
         arm[is_left] = slots[strata[is_left], rank[is_left]]
-    design = (BalancedTuples if balance else MatchedTuples)(
-        np.broadcast_to(allocation.per_arm, allocation.arms).tolist(),
-        strata=strata[~is_left] if len(counts) > 1 else None,
-        method=method,
-        metric="euclidean",
-    )
-    assignment = design(design_key, points[~is_left])
-    arm[~is_left], members = (
-        assignment.arm,
-        np.flatnonzero(~is_left)[np.asarray(assignment.members)],
-    )
-    if method != "sort":
-        members = members[tour(points[members].mean(1), strata[members[:, 0]])]
+    if len(counts) > 1:
+        codes = stratum_codes(strata[~is_left])
+        design = eqx.tree_at(lambda d: d.matcher.strata, design, codes, is_leaf=lambda x: x is None)
+    drawn = jax.device_get(design(design_key, points[~is_left])).on_runs()
+    arm[~is_left], members, kinds = drawn.arm, drawn.members, 1
+    if drawn.confounding is not None:
+        members, kinds = np.argsort(drawn.stratum, stable=True), drawn.confounding.kinds
+    members = np.flatnonzero(~is_left)[members].reshape(-1, size)
+    if design.matcher.method != "sort":  # The blocks of one replicate stay together.
+        whole = members[: len(members) // kinds * kinds].reshape(-1, kinds * size)
+        whole[:] = whole[tour(points[whole].mean(1), strata[whole[:, 0]])]
     block[members] = np.arange(len(members))[:, None]
     return arm, block
 

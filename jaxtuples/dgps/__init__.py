@@ -5,6 +5,7 @@ from jaxtuples.dgps._finite import FinitePopulation
 from jaxtuples.dgps._function import FromFunction
 from jaxtuples.dgps._process import Population, Process
 from jaxtuples.dgps._process import is_unitwise as is_unitwise
+from jaxtuples.dgps._restricted import Restricted as Restricted
 from jaxtuples.dgps._sources import Gaussian, Noises, Resampled, Sample, Source
 from jaxtuples.dgps._sources import equally_weighted as equally_weighted
 from jaxtuples.dgps._two_factor import TwoFactor

@@ -5,15 +5,17 @@ from typing import Literal, NamedTuple, get_args
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from jaxtuples._checks import one_of
 from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.linear import matmul, safe_divide
 from jaxtuples._status import Status, flag
+from jaxtuples.contrasts import Contrast
 from jaxtuples.estimators._cells import FEWEST_REGULAR, Cells
-from jaxtuples.estimators._estimator import Experiment
-from jaxtuples.estimators._means import ArmMeans, Evidence, MeansEstimator
+from jaxtuples.estimators._confounded import Confounded
+from jaxtuples.estimators._estimator import Estimate, Experiment
+from jaxtuples.estimators._means import ArmMeans, Evidence, Grouping, MeansEstimator
 from jaxtuples.estimators._neighbours import Run
 from jaxtuples.estimators._spread import Spread, Term
 
@@ -21,17 +23,6 @@ Variance = Literal["auto", "tuples", "contrast_pairs", "stratified", "robust", "
 Population = Literal["units", "sample", "blocks"]
 
 _LARGE_CELL = 5
-
-
-class Grouping(NamedTuple):
-    """How many blocks each formula serves, and whether neighbours demonstrably differ."""
-
-    tuples: Int[Array, ""]
-    contrast_pairs: Int[Array, ""]
-    within_blocks: Int[Array, ""]
-    between_blocks: Int[Array, ""]
-    uses_neighbours: Bool[Array, ""]
-    looks_unordered: Bool[Array, ""]
 
 
 class _Groups(NamedTuple):
@@ -49,7 +40,8 @@ class Blocked(MeansEstimator):
     unless neighbours demonstrably differ, and then `"contrast_pairs"`. Other blocks get Neyman's
     variance where they hold every arm twice, and otherwise Pashley and Miratrix's (2021).
     `"stratified"` treats all blocks in those two ways, and `"robust"` and `"block_cluster"` are
-    the sandwich variances of the weighted regression on the arms.
+    the sandwich variances of the weighted regression on the arms. Confounded blocks, which each
+    hold a fraction of the arms, are compared with those that hold the same fraction.
 
     The effect is an average over the `population` that the `"units"` were drawn from, over this
     `"sample"`, or over the population that whole `"blocks"` were drawn from.
@@ -68,7 +60,14 @@ class Blocked(MeansEstimator):
                 "population='blocks', use variance='auto'."
             )
 
-    def settled(self, experiment: Experiment) -> "Blocked":
+    def estimate(self, experiment: Experiment, contrast: Contrast) -> Estimate:
+        if experiment.assignment.confounding is not None:
+            return self._confounded.estimate(experiment, contrast)
+        return super().estimate(experiment, contrast)
+
+    def settled(self, experiment: Experiment) -> "Blocked | Confounded":
+        if experiment.assignment.confounding is not None:
+            return self._confounded
         if self.variance != "auto" or self.unordered is not None or self._compares_all_blocks:
             return self
         return dataclasses.replace(self, unordered=self.grouping(experiment).looks_unordered)
@@ -133,6 +132,15 @@ class Blocked(MeansEstimator):
         spare = 2 * (within * (cells.counts.mean(1) - 1)).sum()  # A contrast has two arms or more.
         degrees = jnp.maximum(jnp.stack([seen - 1, spare]), 1)
         return Evidence(rows, 1 / ((parts / parts.sum()) ** 2 / degrees).sum())
+
+    @property
+    def _confounded(self) -> Confounded:
+        if self.variance not in ("auto", "contrast_pairs", "block_cluster"):
+            raise ValueError(
+                f"The {self.variance} variance needs every arm in every block, and these blocks "
+                "hold only some. Use variance='auto'."
+            )
+        return Confounded("blocks" if self._compares_all_blocks else self.population)
 
     @property
     def _compares_all_blocks(self) -> bool:

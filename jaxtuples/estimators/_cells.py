@@ -14,7 +14,7 @@ from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.linear import safe_divide
 from jaxtuples._status import Status, flag
 from jaxtuples.estimators._estimator import Experiment
-from jaxtuples.estimators._means import ArmMeans, sum_by, typical
+from jaxtuples.estimators._means import ArmMeans, refuse_confounded, sum_by, typical
 
 FEWEST_REGULAR = 4
 
@@ -41,6 +41,7 @@ class Cells(NamedTuple):
     def of(cls, experiment: Experiment, *, pool: Literal["none", "small", "all"]) -> "Cells":
         """`pool` says which blocks of the commonest make-up pool their observed units."""
         assignment, dtype = experiment.assignment, experiment.outcomes.dtype
+        refuse_confounded(assignment)
         arm, arms = assignment.arm, assignment.arms
         block, blocks = assignment.block, len(arm) // assignment.allocation.size
         if block is None:

@@ -1,7 +1,7 @@
 """What an estimator is, what it is given and what it returns."""
 
 import abc
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -78,7 +78,7 @@ class Estimator(eqx.Module):
     def estimate(self, experiment: Experiment, contrast: Contrast) -> Estimate:
         """Estimate `contrast` from checked data."""
 
-    def settled(self, experiment: Experiment) -> Self:
+    def settled(self, experiment: Experiment) -> "Estimator":
         """This estimator, with any choice that depends on the outcomes made once and for all."""
         return self
 
@@ -108,7 +108,7 @@ class Estimator(eqx.Module):
             one_per_unit("weights", weights, units)
             outcomes = jnp.where(weights == 0, 0, outcomes)  # A missing outcome may be NaN.
             received = None if received is None else jnp.where(weights == 0, 0, received)
-        contrast = as_contrast(contrast, assignment.arms)
+        assignment, contrast = on_runs(assignment, contrast)
         experiment = Experiment(
             outcomes, assignment.carrying(weights), covariates, weights, received
         )
@@ -121,6 +121,16 @@ class Estimator(eqx.Module):
                 f"{contrast.shape[:1]}, not {np.shape(fit.estimate)} and {np.shape(fit.std_error)}."
             )
         return with_status(fit, assignment.status)
+
+
+def on_runs(assignment: Assignment, contrast: ContrastLike) -> tuple[Assignment, Contrast]:
+    """Both, checked. A fraction's runs are then the arms, and the contrast may be of either."""
+    contrast, runs = as_contrast(contrast), assignment.on_runs()
+    if assignment.fraction is None or contrast.shape[1] == runs.arms:
+        return runs, as_contrast(contrast, runs.arms)
+    contrast, is_lost = as_contrast(contrast, assignment.arms).on(assignment.fraction)
+    status = first_failure(runs.status, flag(is_lost, Status.CONFOUNDED))
+    return eqx.tree_at(lambda drawn: drawn.status, runs, status), contrast
 
 
 def with_status(fit: Estimate, earlier: Int[ArrayLike, ""] = Status.OK) -> Estimate:

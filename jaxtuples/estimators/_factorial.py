@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxtuples._checks import floating, one_of
 from jaxtuples._compiling import lenient
-from jaxtuples.contrasts import Contrast, factorial
+from jaxtuples.contrasts import Contrast, FactorsLike, factorial
 from jaxtuples.designs import Allocation
 from jaxtuples.estimators._contrast_pairs import ContrastPairs
 from jaxtuples.estimators._estimator import Estimate, with_status
@@ -30,24 +30,27 @@ def factorial_effects(
     *,
     order: int | None = None,
     variance: Literal["tuples", "contrast_pairs"] = "tuples",
-    factors: Sequence[str] | None = None,
+    factors: FactorsLike | None = None,
 ) -> FactorialEffects:
-    """All `2**K - 1` effects, or those of up to `order` factors, by Walsh-Hadamard transform.
+    """All the effects, or those of up to `order` factors, as `contrasts.factorial` has them.
 
     `table[j, d]` is the outcome of arm `d` in block `j`, with blocks in matched order. A third
     axis holds replicates. Time is `O(units * K)` and memory `O(units)`.
     """
     table = floating(table)
-    if table.ndim not in (2, 3) or table.shape[1].bit_count() != 1 or table.shape[1] < 2:
+    one_of("variance", variance, _VARIANCES)
+    arms = table.shape[1] if table.ndim in (2, 3) else 0
+    if factors is None and (arms.bit_count() != 1 or arms < 2):
         raise ValueError(
             "The table must have shape (blocks, 2**K) or (blocks, 2**K, replicates), not "
-            f"{table.shape}."
+            f"{table.shape}. For other levels, give factors as a mapping."
         )
-    one_of("variance", variance, _VARIANCES)
-    count = table.shape[1].bit_length() - 1
-    if factors is not None and len(factors) != count:
-        raise ValueError(f"The table has {count} factors, so give {count} names, not {factors!r}.")
-    contrast = factorial(count if factors is None else factors, order=order)
+    contrast = factorial(arms.bit_length() - 1 if factors is None else factors, order=order)
+    if contrast.shape[1] != arms:
+        raise ValueError(
+            f"These factors have {contrast.shape[1]} arms, but the table has shape {table.shape}. "
+            "Give names for all its factors, and a column for each arm."
+        )
     fit = _effects(table, contrast, _VARIANCES[variance])
     return FactorialEffects(**vars(fit), names=contrast.names)
 

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int, Num
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Num
 
 from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.linear import column_means, matmul, safe_divide
 from jaxtuples._status import Status, first_failure, flag
 from jaxtuples.contrasts import Contrast
-from jaxtuples.designs import Allocation
+from jaxtuples.designs import Allocation, Assignment
 from jaxtuples.estimators._estimator import Estimate, Estimator, Experiment
 from jaxtuples.estimators._spread import Spread
 
@@ -51,6 +51,17 @@ class Evidence(NamedTuple):
     df: Float[ArrayLike, ""]
 
 
+class Grouping(NamedTuple):
+    """How many blocks each formula serves, and whether neighbours demonstrably differ."""
+
+    tuples: Int[Array, ""]
+    contrast_pairs: Int[Array, ""]
+    within_blocks: Int[Array, ""]
+    between_blocks: Int[Array, ""]
+    uses_neighbours: Bool[Array, ""]
+    looks_unordered: Bool[Array, ""]
+
+
 class MeansEstimator(Estimator):
     """Contrasts of arm means, with the covariance that a subclass defines."""
 
@@ -60,6 +71,9 @@ class MeansEstimator(Estimator):
 
     def estimate(self, experiment: Experiment, contrast: Contrast) -> Estimate:
         return combine(*self.moments(experiment), contrast)
+
+    def settled(self, experiment: Experiment) -> "MeansEstimator":
+        return self
 
     def means(self, experiment: Experiment) -> Float[Array, " arms"]:
         """The arm means."""
@@ -82,6 +96,7 @@ class MeansEstimator(Estimator):
 def arm_means(experiment: Experiment) -> ArmMeans:
     """The arm means and scores of an experiment."""
     outcomes, weights, assignment = experiment.outcomes, experiment.weights, experiment.assignment
+    refuse_confounded(assignment)
     if (members := assignment.members) is not None:
         slot_weights = None if weights is None else take(weights, members)
         return block_means(take(outcomes, members), assignment.allocation, slot_weights)
@@ -154,6 +169,15 @@ def block_table(means: ArmMeans, name: str, *, fewest: int = 2) -> Float[Array, 
             f"{len(means.scores)}. Use more units or smaller blocks."
         )
     return means.scores
+
+
+def refuse_confounded(assignment: Assignment) -> None:
+    """For the formulas that need every arm in every block."""
+    if assignment.confounding is not None:
+        raise ValueError(
+            "Each of these blocks holds only some of the arms, which this estimator does not "
+            "allow for. Use 'auto', which is Blocked()."
+        )
 
 
 def typical(outcomes: Float[Array, "..."], weights: Float[Array, "..."] | None) -> Float[Array, ""]:

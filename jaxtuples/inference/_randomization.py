@@ -14,9 +14,9 @@ from jaxtuples._kernels.linear import matmul
 from jaxtuples._kernels.shuffling import permutation, shuffle_rows
 from jaxtuples._kernels.sorting import argsort
 from jaxtuples._status import Status
-from jaxtuples.contrasts import ContrastLike, as_contrast
+from jaxtuples.contrasts import Contrast, ContrastLike
 from jaxtuples.designs import Assignment
-from jaxtuples.estimators import Estimator, as_estimator, default_estimator
+from jaxtuples.estimators import Estimator, as_estimator, default_estimator, on_runs
 from jaxtuples.inference._marginal import studentize
 from jaxtuples.inference._wald import wald
 
@@ -45,6 +45,7 @@ def randomization_p_value(
     """
     chosen = default_estimator(assignment) if estimator is None else as_estimator(estimator)
     weights = assignment.weights if weights is None else weights
+    assignment, contrast = on_runs(assignment, contrast)
     outcomes = _less_effects(outcomes, assignment, contrast, null)
 
     def statistic(drawn: Assignment) -> Array:
@@ -75,8 +76,8 @@ def joint_randomization_p_value(
     """
     chosen = default_estimator(assignment) if estimator is None else as_estimator(estimator)
     weights = assignment.weights if weights is None else weights
+    assignment, contrast = on_runs(assignment, contrast)
     outcomes = _less_effects(outcomes, assignment, contrast, null)
-    contrast = as_contrast(contrast, assignment.arms)
     blocks = assignment.strata if assignment.members is None else len(assignment.members)
     sizes = jnp.bincount(assignment.arm, length=assignment.arms)
 
@@ -96,13 +97,13 @@ def joint_randomization_p_value(
 def _less_effects(
     outcomes: Float[ArrayLike, " units"],
     assignment: Assignment,
-    contrast: ContrastLike,
+    contrast: Contrast,
     null: Float[ArrayLike, "#contrasts"] | None,
 ) -> Float[Array, " units"]:
     outcomes = floating(outcomes)
     if null is None:
         return outcomes
-    nu = as_contrast(contrast, assignment.arms).matrix.astype(outcomes.dtype)
+    nu = contrast.matrix.astype(outcomes.dtype)
     effects = jnp.linalg.lstsq(nu, jnp.broadcast_to(jnp.asarray(null, nu.dtype), len(nu)))[0]
     return outcomes - take(effects, assignment.arm)
 

@@ -126,6 +126,17 @@ class Matching:
         strata = take(self._strata, self.blocks(size))
         return first_failure(status, flag((strata != strata[:, :1]).any(), Status.INVALID_STRATA))
 
+    def in_groups(self, blocks: Int[Array, "blocks size"], count: int) -> Int[Array, "blocks size"]:
+        """Some of these blocks, given in their order, so that each `count` in a row are close."""
+        if self._method(blocks.shape[1]) == "sort":
+            return blocks
+        centres = take(self._points, blocks).mean(1)
+        if self._strata is not None:  # A stratum need not fill whole groups, so it is only far.
+            far = jnp.linalg.norm(jnp.ptp(centres, 0))
+            centres = jnp.column_stack([centres, far * take(self._strata, blocks[:, 0])])
+        cut = Cut(count, refine=False)
+        return take(blocks, QuickTree(centres, None, [cut]).blocks(cut).ravel())
+
     def _blocks(self, size: int) -> Int[Array, "blocks size"]:
         block_count(len(self._x), size)
         match method := self._method(size):

@@ -10,11 +10,13 @@ from jaxtyping import Array, Float
 
 from jaxtuples._checks import is_traced
 from jaxtuples._fields import traced_floats
-from jaxtuples.contrasts import Contrast, ContrastLike, as_contrast
-from jaxtuples.designs import Design, MatchedDesign
-from jaxtuples.dgps import Process
+from jaxtuples.contrasts import Contrast, ContrastLike, OnRuns, as_contrast
+from jaxtuples.designs import Design, FractionalDesign, MatchedDesign
+from jaxtuples.dgps import Process, Restricted
 from jaxtuples.estimators import Estimator, as_estimator
 from jaxtuples.matching import Matcher
+
+_MOST_ARMS_AVERAGED = 2**12
 
 
 class Scenario(NamedTuple):
@@ -45,11 +47,13 @@ class Plan(eqx.Module):
     `places` gives each scenario's group, and its row within that group's results. `matchers`
     gives for each design the first one that matches alike, or None if it does not match. Each
     sample of `units` is assigned `assignments` times. The `tests` need each group's `truths`.
+    A group whose design is a fraction has its contrast `applied` to the runs beforehand.
     """
 
     processes: tuple[Process, ...]
     designs: tuple[Design, ...]
     contrasts: tuple[Contrast, ...]
+    applied: tuple[Contrast | None, ...]
     estimators: tuple[Estimator | None, ...]
     truths: list[Float[Array, "processes contrasts"]] | None
     groups: tuple[Group, ...] = eqx.field(static=True)
@@ -82,6 +86,9 @@ class Plan(eqx.Module):
         parts = (tuple(processes.items), tuple(designs.items), tuple(chosen))
         self.processes, self.designs, self.estimators = traced_floats(parts)
         self.contrasts = tuple(as_contrast(c, arms[i]) for i, c in enumerate(contrasts.items))
+        self.applied = tuple(
+            _applied(designs.items[g.design], self.contrasts[g.contrast]) for g in self.groups
+        )
         matchers = list(map(_shareable_matcher, designs.items))
         firsts = zip(matchers, _first_equal(matchers), strict=True)
         self.matchers = tuple(None if matcher is None else first for matcher, first in firsts)
@@ -97,6 +104,19 @@ class Plan(eqx.Module):
     def names(self) -> list[Sequence[str]]:
         """Each scenario's contrasts."""
         return [self.contrasts[self.groups[group].contrast].names for group, _ in self.places]
+
+    def aim(self, process: int, contrast: int) -> tuple[Process, Contrast]:
+        """What gives a true value. A contrast of a fraction's runs needs no other arm."""
+        dgp, chosen = self.processes[process], self.contrasts[contrast]
+        if isinstance(chosen, OnRuns):
+            return Restricted(dgp, chosen.fraction), chosen.inner
+        is_slow = dgp.integrates or self.keeps_sample_truth
+        if is_slow and dgp.arms > max(_MOST_ARMS_AVERAGED, self.units):
+            raise ValueError(
+                f"The true effects average over {dgp.arms:,} arms, which are too many to go "
+                "through. Use the contrast design.effects(), which needs only a fraction's runs."
+            )
+        return dgp, chosen
 
     def with_truths(self, truths: list[Float[Array, "processes contrasts"]]) -> "Plan":
         """This plan, ready for its tests."""
@@ -148,6 +168,12 @@ def _check_kinds(scenario: Scenario) -> None:
     for name, given, kind in ("dgp", scenario.dgp, Process), ("design", scenario.design, Design):
         if not isinstance(given, kind):
             raise TypeError(f"{name} must be an instance of {kind.__name__}, not {given!r}.")
+
+
+def _applied(design: Design, contrast: Contrast) -> Contrast | None:
+    if not isinstance(design, FractionalDesign) or design.fraction.is_whole or is_traced(contrast):
+        return None
+    return as_contrast(contrast, design.arms).on(design.fraction)[0]
 
 
 def _shareable_matcher(design: Design) -> Matcher | None:

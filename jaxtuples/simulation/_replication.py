@@ -67,7 +67,8 @@ class _Chain:
         plan, group = self._plan, self._plan.groups[index]
         assignment = self.assign(group.source, group.design)
         estimator = plan.estimators[group.estimator] or default_estimator(assignment)
-        contrast, x = plan.contrasts[group.contrast], self.draw(group.source).covariates
+        contrast = plan.applied[index] or plan.contrasts[group.contrast]
+        x = self.draw(group.source).covariates
 
         def one(seen: _Revealed, truth: Array | None) -> Rows:
             options = {"covariates": x, "weights": seen.weights}
@@ -81,15 +82,18 @@ class _Chain:
 
         truths = own = None
         if plan.keeps_sample_truth:
-            means = functools.partial(self.own_means, group.source, group.processes)
-            truths = own = effects(contrast, estimator, means)
+            means = functools.partial(self.own_means, group.source, group.processes, group.contrast)
+            aimed = plan.aim(group.processes[0], group.contrast)[1]
+            truths = own = effects(aimed, estimator, means)
         elif plan.truths is not None:
             truths = plan.truths[index]
         revealed = self.reveal(group.source, group.design, group.processes)
         return jax.vmap(sound)(revealed, truths)._replace(sample_truth=own)
 
-    def _own_means(self, source: int, processes: tuple[int, ...], kind: str) -> Array:
-        units = (Population(self._plan.processes[i], self.draw(source)) for i in processes)
+    def _own_means(
+        self, source: int, processes: tuple[int, ...], contrast: int, kind: str
+    ) -> Array:
+        units = (Population(self._plan.aim(i, contrast)[0], self.draw(source)) for i in processes)
         return jnp.stack([getattr(population, kind)() for population in units])
 
     def _draw(self, source: int) -> Sample:

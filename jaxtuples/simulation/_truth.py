@@ -47,9 +47,15 @@ def effects(
 def truths(plan: Plan) -> list[Truth]:
     """For each group."""
 
+    # Contrasts of the same arms share those arms' means.
+    supports = [getattr(contrast, "fraction", None) for contrast in plan.contrasts]
+
+    def means(index: int, contrast: int, kind: str) -> Float[Array, " arms"]:
+        return shared_means(index, supports.index(supports[contrast]), kind)
+
     @functools.cache
-    def means(index: int, kind: str) -> Float[Array, " arms"]:
-        process = plan.processes[index]
+    def shared_means(index: int, contrast: int, kind: str) -> Float[Array, " arms"]:
+        process, _ = plan.aim(index, contrast)
         values = jnp.asarray(getattr(process, kind)(), float)
         if values.shape != (process.arms,):
             raise ValueError(
@@ -60,16 +66,18 @@ def truths(plan: Plan) -> list[Truth]:
 
     @functools.cache
     def holds(index: int, contrast: int) -> Bool[Array, ""]:
-        process, values = plan.processes[index], means(index, "means")
+        (process, aimed), values = plan.aim(index, contrast), means(index, contrast, "means")
         if not process.integrates:
             return jnp.isfinite(values).all()
-        return _agrees(process, values, plan.contrasts[contrast], plan.units)
+        return _agrees(process, values, aimed, plan.units)
 
     def truth(group: Group) -> Truth:
         def table(kind: str) -> Array:
-            return jnp.stack([means(process, kind) for process in group.processes])
+            return jnp.stack([means(process, group.contrast, kind) for process in group.processes])
 
-        contrast = as_contrast(plan.contrasts[group.contrast], table("means").shape[1])
+        contrast = as_contrast(
+            plan.aim(group.processes[0], group.contrast)[1], table("means").shape[1]
+        )
         return Truth(
             effects(contrast, plan.estimators[group.estimator], table),
             jnp.stack([holds(process, group.contrast) for process in group.processes]),

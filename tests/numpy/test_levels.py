@@ -10,6 +10,8 @@ from levels import Cell, rates
         ("triples", "contrast_pairs", "units", True, False),
         ("mixed", "auto", "units", False, True),
         ("mixed", "auto", "sample", False, False),
+        ("quarters", "auto", "units", False, False),
+        ("partial", "auto", "units", False, False),
     ],
 )
 def test_levels_with_twenty_blocks(x64, layout, variance, population, adjusted, compliers):

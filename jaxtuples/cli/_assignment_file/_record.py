@@ -21,7 +21,7 @@ ROW, DESIGN = "jaxtuples_row", "jaxtuples_design"
 
 _PIECE = re.compile(r"([0-9a-f]{8}) ([0-9]+)of([0-9]+) (\S+)")
 _LETTERS, _COPIES, _MOST_ROWS = 220, 4, 2000  # Old Stata files hold 244 letters.
-_LISTS = ("covariates", "categorical", "strata")
+_LISTS = ("covariates", "categorical", "strata", "generators")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -33,7 +33,7 @@ class Record:
     covariates: list[str]
     categorical: list[str]
     arms: dict[str, int]
-    factors: dict[str, tuple[str, str]]
+    factors: dict[str, tuple[str, ...]]
     replicates: int
     strata: list[str]
     cluster: str | None
@@ -43,6 +43,9 @@ class Record:
     method: Any
     metric: Any
     balance: bool
+    runs: int | None
+    generators: list[str]
+    block_size: int | None
 
     def cells(self) -> list[str]:
         """The column that holds it."""
@@ -63,8 +66,9 @@ class Record:
             "arms": list(self.arms),
             "counts": list(self.arms.values()),
             "factors": list(self.factors),
-            "lows": [low for low, _ in self.factors.values()],
-            "highs": [high for _, high in self.factors.values()],
+            "lows": [low for low, *_ in self.factors.values()],
+            "highs": [high for _, *highs in self.factors.values() for high in highs],
+            "steps": [len(levels) - 1 for levels in self.factors.values()],
             "weighted": list(self.weights),
             "weights": list(self.weights.values()),
             "balance": "yes" * self.balance,
@@ -101,9 +105,15 @@ class Record:
         words: dict[str, Any] = {name: fields.get(name, []) for name in _LISTS}
         words |= {name: one(name) for name in ("cluster", "id", "missing", "method", "metric")}
         words |= {name: int(one(name)) for name in ("rows", "seed", "replicates")}
+        words |= {name: one(name) and int(one(name)) for name in ("runs", "block_size")}
+        highs = iter(fields.get("highs", []))
+        steps = map(int, fields.get("steps", itertools.repeat(1)))
         return cls(
             arms={arm: int(count) for arm, count in many("arms", "counts")},
-            factors={name: (low, high) for name, low, high in many("factors", "lows", "highs")},
+            factors={
+                name: (low, *itertools.islice(highs, next(steps)))
+                for name, low in many("factors", "lows")
+            },
             weights={name: float(weight) for name, weight in many("weighted", "weights")},
             balance="balance" in fields,
             **words,

@@ -1,4 +1,4 @@
-"""Estimate the effects in a blocked experiment."""
+"""Estimate the effects in an experiment."""
 
 import argparse
 import math
@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import jaxtuples.numpy as jtn
-from jaxtuples.cli._assignment_file import DESIGN, ROW, Assigned
+from jaxtuples.cli._assignment_file import DESIGN, ROW, SEED, Assigned
 from jaxtuples.cli._files import (
     FIGURES,
     TABLES,
@@ -56,12 +56,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     arms("--arm", metavar="COLUMN", help=f"each row's arm; {_RECORDED} arm")
     text = f"columns, with any levels or low level; {_RECORDED} none"
     arms("--factors", type=pairs(str, ""), metavar="A=LOW:HIGH,B", help=text)
-    add("--block", metavar="COLUMN", help=f"each row's block; {_RECORDED} block")
+    blocks = parser.add_mutually_exclusive_group().add_argument
+    blocks("--block", metavar="COLUMN", help=f"each row's block; {_RECORDED} any column block")
+    blocks("--no-blocks", action="store_true", help="the units were completely randomized")
     add("--prefix", metavar="TEXT", help="which design, if the file has several")
     text = f"the arm that effects are against, or every factor's low level; {_RECORDED} a guess"
     add("--control", metavar="ARM", help=text)
     add("--contrast", action="append", metavar="NAME:A=1,B=-1", help="repeatable; or 'pairs'")
-    add("--order", type=int, metavar="K", help="the most factors in an effect; default: all")
+    add(
+        "--order",
+        type=int,
+        metavar="K",
+        help="the most factors in an effect or alias; default: all",
+    )
     for name, (default, purpose) in _CHOICES.items():
         add(f"--{name}", choices=jtn.CHOICES[name], default=default, help=purpose)
     text = "covariates to adjust for; default: those of a balanced design, or else none"
@@ -108,7 +115,7 @@ def run(options: argparse.Namespace) -> None:
     fit = jtn.analyze(
         {name: columns.numbers(name) for name in options.outcome},
         arm,
-        _ordered(columns, options.block or f"{prefix}block"),
+        _blocks(options, columns, prefix, assigned),
         control=control,
         contrast=_contrast(options.contrast, columns, source),
         adjust=adjust or None,
@@ -138,7 +145,7 @@ def _arms(
 ) -> tuple[Any, Any, str | None]:
     """The arms or factors, the control or low levels, and the column if there is just one."""
     record, prefix = assigned[:2] if assigned else (None, options.prefix or "")
-    recorded = {prefix + name: low for name, (low, _) in record.factors.items()} if record else {}
+    recorded = {prefix + name: low for name, (low, *_) in record.factors.items()} if record else {}
     factors = options.factors or ({} if options.arm else dict.fromkeys(recorded, ""))
     if options.control and not options.factors and factors:
         is_arm = columns.find(f"{prefix}arm", options.control, required=False)
@@ -147,18 +154,35 @@ def _arms(
         title = options.arm or f"{prefix}arm"
         control = options.control
         if control is None and record and fold(title) == fold(f"{prefix}arm"):
-            first = " ".join(f"{name}={low}" for name, (low, _) in record.factors.items())
+            first = " ".join(f"{name}={low}" for name, (low, *_) in record.factors.items())
             usual = (arm for arm in record.arms if fold(arm) == "control")
             control = next(usual, next(iter(record.arms), first))
         return _ordered(columns, title), control and columns.find(title, control), title
     lows, by_title = {}, {fold(title): low for title, low in recorded.items()}
     for name, typed in factors.items():
         if ":" in typed and not columns.find(name, typed, required=False):
-            typed, high = typed.split(":", 1)
-            columns.find(name, high)
+            typed, others = typed.split(":", 1)
+            is_one = columns.find(name, others, required=False)
+            for level in [] if is_one else others.split(":"):
+                columns.find(name, level)
         if low := typed or options.control or by_title.get(fold(name)):
             lows[name] = columns.find(name, low)
     return {name: _ordered(columns, name) for name in factors}, lows, None
+
+
+def _blocks(
+    options: argparse.Namespace, columns: Columns, prefix: str, assigned: Assigned | None
+) -> Any:
+    title = options.block or f"{prefix}block"
+    if options.no_blocks:
+        return None
+    if options.block or assigned or columns.sheet.has(title) or columns.sheet.has(prefix + SEED):
+        return _ordered(columns, title)
+    note(
+        f"There is no column {title}, so the units are taken to be completely randomized. Name "
+        "any blocks or strata with --block, or confirm this with --no-blocks."
+    )
+    return None
 
 
 def _follow_record(options: argparse.Namespace, columns: Columns, assigned: Assigned) -> Any:

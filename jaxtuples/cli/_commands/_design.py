@@ -51,10 +51,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--arms", type=pairs(int, 1), metavar="A=2,B", help="labels, control first, and any counts"
     )
     levels = pairs(lambda text: [level.strip() for level in text.split(":")], ("0", "1"))
-    arms("--factors", type=levels, metavar="A=LOW:HIGH,B", help="names, with any two levels")
+    arms("--factors", type=levels, metavar="A=LOW:HIGH,B", help="names, with any levels")
     add("--seed", type=int, required=True, metavar="S", help="a whole number that fixes the draw")
     add("--out", type=Path, required=True, metavar="FILE", help="the input, with block and arm")
     add("--replicates", type=int, default=1, metavar="R", help="times that a block holds each arm")
+    add("--runs", type=int, metavar="R", help="use a minimum-aberration fraction of this many arms")
+    add("--generators", type=names, default=[], metavar="D=A:B:C", help="or name the fraction")
+    add("--block-size", type=int, metavar="B", help="give up interactions for blocks this small")
     add("--strata", type=names, default=[], metavar="A,B", help="columns that no block mixes")
     add("--cluster", metavar="COLUMN", help="give everyone with the same value here one arm")
     add("--id", metavar="COLUMN", help="unit ids, which make the order of the rows irrelevant")
@@ -122,9 +125,13 @@ def assign(columns: Columns, record: Record) -> tuple[jtn.Plan, Record]:
         method=record.method,
         metric=record.metric,
         balance=record.balance,
+        runs=record.runs,
+        generators=record.generators or None,
+        block_size=record.block_size,
     )
     categorical = [name for name, values in x.items() if not isinstance(values, np.ndarray)]
-    return plan, dataclasses.replace(record, method=plan.method, categorical=categorical)
+    made = {"categorical": categorical, "generators": record.generators or list(plan.generators)}
+    return plan, dataclasses.replace(record, method=plan.method, **made)
 
 
 def _shared(values: np.ndarray) -> list[Any]:

@@ -7,12 +7,14 @@ import jax
 import numpy as np
 
 from jaxtuples import inference
+from jaxtuples._fractions import generators_of
 from jaxtuples.numpy._analysis._arms import Arms
-from jaxtuples.numpy._analysis._case import Findings, Question
+from jaxtuples.numpy._analysis._case import MOST_TESTED_TOGETHER, Findings, Question
+from jaxtuples.numpy._analysis._effects import Effects
 from jaxtuples.numpy._analysis._inputs import Case, Inputs
-from jaxtuples.numpy._analysis._layout import Layout, recognise
+from jaxtuples.numpy._analysis._layout import recognise
+from jaxtuples.numpy._analysis._method import Method
 from jaxtuples.numpy._analysis._options import Options
-from jaxtuples.numpy._analysis._records import Method
 from jaxtuples.numpy._analysis._result import Analysis
 from jaxtuples.numpy._inputs import Labels, check_alignment, warn
 from jaxtuples.numpy._settings import pinned
@@ -22,7 +24,7 @@ from jaxtuples.numpy._settings import pinned
 def analyze(
     y: Any,
     arm: Any,
-    block: Any,
+    block: Any = None,
     *,
     control: Any = None,
     contrast: Any = None,
@@ -46,17 +48,19 @@ def analyze(
     seed: int | None = None,
     alpha: float = 0.05,
 ) -> Analysis:
-    """Estimate effects in a blocked experiment. Rows may come in any order.
+    """Estimate effects in an experiment. Rows may come in any order.
 
     Args:
         y: One outcome, or a table of several.
-        arm: Each row's arm, or a table with a two-level column for each factor.
-        block: Each row's block or stratum. Blocks may differ in size and in the arms' shares.
+        arm: Each row's arm, or a table with a column for each factor. Two-level factors may form
+            a regular fraction.
+        block: Each row's block or stratum. Blocks may differ in size and in the arms' shares, or
+            each hold a regular fraction of the arms. None means complete randomization.
         control: The arm that effects are against; by default one named control, or else the
             first in natural order. For factors, a mapping from factors to their low levels.
         contrast: `"pairs"`; a mapping from names to `{arm: weight}`; or a matrix whose columns are
             the control and then the other arms in natural order.
-        order: The most factors in a factorial effect.
+        order: The most factors in a factorial effect, and in an alias that is named.
         variance: `auto` is the paper's `tuples`, or `contrast_pairs` where neighbouring blocks
             demonstrably differ. Also `stratified`, `robust`, `block_cluster` and `fixed_effects`.
         population: What the effect is an average over.
@@ -96,7 +100,10 @@ def analyze(
         alpha=alpha,
         adjusts=adjust is not None,
         has_compliers=received is not None,
+        has_blocks=block is not None,
     )
+    if block is None and neighbours is not None:
+        raise ValueError("There are no blocks to pair. Give them, or leave out neighbours=.")
     check_alignment(y, arm, block, adjust, cluster, weights, received, neighbours, subgroup)
     inputs = Inputs.of(
         y,
@@ -109,23 +116,36 @@ def analyze(
     cases = inputs.cases()
     layout = recognise(
         Arms.of(arm, control, inputs.rows),
-        Labels.declared("block", block, inputs.rows),
+        Labels.declared(
+            "block", np.ones(inputs.rows, int) if block is None else block, inputs.rows
+        ),
         None if cluster is None else Labels.of("cluster", cluster, inputs.rows),
         options,
         absent=np.any([inputs.lacks(y) for y in inputs.outcomes.values()], 0),
     )
-    if received is not None and contrast is None and len(layout.arms.factors) > 1:
+    factors = layout.arms.factors
+    if received is not None and contrast is None and factors and len(factors.names) > 1:
         raise ValueError(
             "One column of take-up cannot serve every factorial effect. Give the factor that was "
             "taken up as the arm."
         )
-    chosen = layout.arms.contrast(contrast, order)
+    effects = Effects.of(layout, contrast, order)
+    chosen, terms = effects.contrast, effects.terms or {}
+    if terms and chosen.shape[0] > MOST_TESTED_TOGETHER:
+        warn(
+            f"The terms are tested only with up to {MOST_TESTED_TOGETHER} effects, and there are "
+            f"{chosen.shape[0]:,}. For those tests, pass a lower order=."
+        )
+        terms = {}
     families = len(cases) if multiplicity == "max_t" else None
-    question = Question(layout, inputs, chosen, options.nulls(null, chosen), options, families)
+    nulls = options.nulls(null, chosen)
+    question = Question(layout, inputs, chosen, nulls, options, families, terms)
     findings = [_answer(question, case, is_alone=len(cases) == 1) for case in cases]
     for caution in dict.fromkeys(caution for found in findings for caution in found.cautions):
         warn(caution)
-    return _present(question, findings, clustered=cluster is not None, is_default=contrast is None)
+    return _present(
+        question, effects, findings, clustered=cluster is not None, is_default=contrast is None
+    )
 
 
 def _answer(question: Question, case: Case, *, is_alone: bool) -> Findings:
@@ -137,7 +157,12 @@ def _answer(question: Question, case: Case, *, is_alone: bool) -> Findings:
 
 
 def _present(
-    question: Question, findings: list[Findings], *, clustered: bool, is_default: bool
+    question: Question,
+    effects: Effects,
+    findings: list[Findings],
+    *,
+    clustered: bool,
+    is_default: bool,
 ) -> Analysis:
     layout, inputs, options, names = (
         question.layout,
@@ -155,6 +180,8 @@ def _present(
     ran = {name for found in findings for name in found.sample.formulas}
     counts = {found.counts for found in findings}
     is_named = options.variance == "auto" and ran in ({"tuples"}, {"contrast_pairs"})
+    variance = ran.pop() if is_named else options.variance if options.has_blocks else "HC2"
+    factors, fraction = layout.arms.factors, layout.arms.fraction
     return Analysis(
         names=names if len(findings) == 1 else tuple(names) * len(findings),
         **columns,
@@ -162,15 +189,15 @@ def _present(
         arms=tuple(found.arms for found in findings),
         first_stage=tuple(stage for found in findings for stage in found.first_stage),
         joint=tuple(test for found in findings for test in found.joint),
-        shown=_main_effects_first(layout, len(names))
-        if is_default and layout.arms.factors
-        else None,
+        terms=tuple(test for found in findings for test in found.terms),
+        shown=effects.shown,
+        aliases=effects.aliases and effects.aliases * len(findings),
         method=Method(
-            variance=ran.pop() if is_named else options.variance,
+            variance=variance,
             alpha=float(options.alpha),
             arms=tuple(layout.arms.labels.levels.tolist()),
             counts=counts.pop() if len(counts) == 1 else None,
-            factors=layout.arms.factors,
+            factors=factors.as_dict() if factors else {},
             neighbours=tuple(dict.fromkeys(inputs.neighbours.sources)) if inputs.neighbours else (),
             adjusted_for=tuple(dict.fromkeys(inputs.adjust.sources)) if inputs.adjust else (),
             clustered=clustered,
@@ -186,13 +213,10 @@ def _present(
             null=tuple(question.null.tolist())
             if np.ptp(question.null)
             else float(question.null[0]),
+            blocked=options.has_blocks,
+            generators=generators_of(fraction, factors.names) if factors and fraction else (),
+            resolution=fraction and fraction.resolution,
+            confounded=effects.confounded,
+            partly_confounded=effects.partly_confounded,
         ),
     )
-
-
-def _main_effects_first(layout: Layout, count: int) -> np.ndarray:
-    """The factorial's effects by their number of factors, and then in the factors' order."""
-    effects = np.arange(1, 2 ** len(layout.arms.factors))
-    sizes = np.bitwise_count(effects)
-    is_kept = sizes <= np.sort(sizes)[count - 1]
-    return np.lexsort([-effects[is_kept], sizes[is_kept]])

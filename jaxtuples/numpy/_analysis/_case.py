@@ -1,7 +1,7 @@
 """One outcome in one subgroup, through every stage."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -17,11 +17,11 @@ from jaxtuples.numpy._analysis._estimate import Fitted, estimate
 from jaxtuples.numpy._analysis._inputs import Case, Inputs
 from jaxtuples.numpy._analysis._layout import Layout
 from jaxtuples.numpy._analysis._options import Options
-from jaxtuples.numpy._analysis._records import ArmSummary, FirstStage, JointResult, Sample
+from jaxtuples.numpy._analysis._records import ArmSummary, FirstStage, JointResult, Sample, TermTest
 from jaxtuples.numpy._analysis._rows import Observed, Selection, arrange, select
 from jaxtuples.numpy._analysis._testing import infer_each, infer_together, less_null, shuffled
 
-_MOST_TESTED_TOGETHER = 256
+MOST_TESTED_TOGETHER = 256
 
 
 class Findings(NamedTuple):
@@ -32,6 +32,7 @@ class Findings(NamedTuple):
     arms: ArmSummary
     first_stage: list[FirstStage]
     joint: list[JointResult]
+    terms: list[TermTest]
     cautions: list[str]
     counts: tuple[int, ...] | None
     uses_neighbours: bool
@@ -39,7 +40,10 @@ class Findings(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Question:
-    """What is asked of every case. With `families`, intervals are simultaneous over that many."""
+    """What is asked of every case. With `families`, intervals are simultaneous over that many.
+
+    `terms` holds the effects of each term that is to be tested.
+    """
 
     layout: Layout
     inputs: Inputs
@@ -47,6 +51,7 @@ class Question:
     null: Float[np.ndarray, " effects"]
     options: Options
     families: int | None
+    terms: dict[str, list[int]]
 
     def answer(self, case: Case) -> Findings:
         """Choose the rows, estimate, and test."""
@@ -66,6 +71,7 @@ class Question:
             arms,
             _first_stages(case, self.contrast, fitted.fit, robust),
             [self._joint(case, data, fitted.fit)] if options.joint else [],
+            [self._term(case, data, fitted.fit, columns, term) for term in self.terms],
             [
                 *_cautions.about_rows(layout, case, rows, options),
                 *_cautions.about_response(
@@ -79,7 +85,7 @@ class Question:
         )
 
     def _estimate(self, data: Observed, options: Options) -> Fitted:
-        together = bool(options.joint or self.families)
+        together = bool(options.joint or self.families or self.terms)
         fitted = estimate(options.estimator(), options.plain(), data, self.contrast, together)
         fitted = jax.device_get(fitted)
         if fitted.fit.status == Status.SINGULAR and options.variance != "fixed_effects":
@@ -90,15 +96,20 @@ class Question:
         if fitted.fit.status == Status.NO_TAKE_UP and isinstance(fitted.fit, ComplierEstimate):
             name = self.contrast.names[int(np.abs(fitted.fit.first_stage.estimate).argmin())]
             raise ValueError(f"For {name}: {Status.NO_TAKE_UP.message}")
+        if fitted.fit.status == Status.CONFOUNDED:
+            raise ValueError(
+                "A contrast needs an effect that is confounded with the blocks that are left. "
+                "Leave out contrast=, or pass a lower order=."
+            )
         if fitted.fit.status != Status.OK:
             raise ValueError(Status(int(fitted.fit.status)).message)
         return fitted
 
     def _joint(self, case: Case, data: Observed, fit: Estimate) -> JointResult:
         options, (effects, _) = self.options, self.contrast.shape
-        if effects > _MOST_TESTED_TOGETHER:
+        if effects > MOST_TESTED_TOGETHER:
             raise ValueError(
-                f"A joint test takes up to {_MOST_TESTED_TOGETHER} effects, and there are "
+                f"A joint test takes up to {MOST_TESTED_TOGETHER} effects, and there are "
                 f"{effects:,}. Estimate only those that you want to test."
             )
         tested = list(options.tested_together(self.contrast.names))
@@ -109,24 +120,42 @@ class Question:
                 f"{refusal}: the hypothesis is rank deficient. Name only effects that do not "
                 "follow from the others."
             )
-        assigned, null = less_null(data, self.null)
+        statistic, p_value, exact = self._together(data, fit, tested)
+        if p_value is None and not fit.std_error[np.array(tested)].all():
+            raise ValueError(f"{refusal}: a standard error is 0. Check that the outcome varies.")
+        if p_value is None and not options.draws:
+            raise ValueError(
+                f"{refusal}: there are too few blocks to estimate the covariance of "
+                f"{len(names)} effects. For a randomization test, pass draws=9999 and seed=1."
+            )
+        return JointResult(case.outcome, case.subgroup, names, statistic, p_value, exact)
+
+    def _term(
+        self, case: Case, data: Observed, fit: Estimate, columns: dict[str, np.ndarray], term: str
+    ) -> TermTest:
+        """A term of one effect has that effect's own tests."""
+        first, *others = rows = self.terms[term]
+        if others or self.options.has_compliers:
+            found = self._together(data, fit, rows)
+        else:
+            gap, error = fit.estimate[first] - self.null[first], fit.std_error[first]
+            exact = self.options.draws and float(columns["p_randomization"][first])
+            tested = (float(gap / error) ** 2, float(columns["p_value"][first])) if error else None
+            found = (*(tested or (None, None)), exact)
+        return TermTest(case.outcome, case.subgroup, term, len(rows), *found)
+
+    def _together(
+        self, data: Observed, fit: Estimate, tested: list[int]
+    ) -> tuple[float | None, float | None, float | None]:
+        """Wald's statistic and p-value, where they exist, and any randomization p-value."""
+        options, (assigned, null) = self.options, less_null(data, self.null)
         if options.has_compliers:
             fit = self._estimate(assigned, dataclasses.replace(options, has_compliers=False)).fit
-        test = jax.device_get(infer_together(fit, np.eye(effects)[tested], null[tested]))
-        wald: Any = (float(test.statistic), float(test.p_value))
-        if test.status != Status.OK:
-            if not fit.std_error[np.array(tested)].all():
-                raise ValueError(
-                    f"{refusal}: a standard error is 0. Check that the outcome varies."
-                )
-            if not options.draws:
-                raise ValueError(
-                    f"{refusal}: there are too few blocks to estimate the covariance of "
-                    f"{len(names)} effects. For a randomization test, pass draws=9999 and seed=1."
-                )
-            wald = (None, None)
+        test = jax.device_get(infer_together(fit, np.eye(len(null))[tested], null[tested]))
         exact = options.draws and float(shuffled(data, self.contrast, self.null, options, tested))
-        return JointResult(case.outcome, case.subgroup, names, wald[0], wald[1], exact)
+        if test.status != Status.OK:
+            return None, None, exact
+        return float(test.statistic), float(test.p_value), exact
 
     def _arms(self, case: Case, rows: Selection, fitted: Fitted) -> ArmSummary:
         arm = self.layout.arm_of_unit[self.layout.unit_of_row]
@@ -145,6 +174,8 @@ def _sample(
     formulas, reason = {name: int(blocks) for name, blocks in served if blocks}, ""
     if options.adjustment == "cross_fit":
         reason = ", on what cross-fitting leaves"
+    elif data.confounding is not None:
+        reason = ", among those that hold the same fraction"
     elif options.variance not in ("auto", *formulas) and len(formulas) == 1:
         is_by_neighbours = options.variance in ("tuples", "contrast_pairs")
         reason = ", since too few blocks are alike for the one asked for" * is_by_neighbours
@@ -154,6 +185,8 @@ def _sample(
     elif options.variance == "auto":
         reason = ", as suits these blocks and this population"
     blocks, units = data.blocks - data.has_leftovers, int(rows.counts.sum())
+    if not options.has_blocks:
+        blocks, formulas, reason = 0, {}, ""
     return Sample(case.outcome, case.subgroup, blocks, units, rows.left_out, formulas, reason)
 
 

@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from jaxtuples._text import counted, listing
 from jaxtuples.estimators import Blocked
+from jaxtuples.numpy._analysis._effects import Effects
 from jaxtuples.numpy._analysis._estimate import Fitted, estimate
 from jaxtuples.numpy._analysis._inputs import Case, Inputs
 from jaxtuples.numpy._analysis._layout import Layout
@@ -26,16 +27,18 @@ def about_level(data: Observed, fitted: Fitted, options: Options) -> dict[str, A
     columns = data.covariates.shape[-1] if data.covariates is not None and is_linear else 0
     enough, df = _BLOCKS_A_COVARIATE * columns, np.min(np.asarray(fitted.fit.df), -1)
     is_uneven = ((data.weights > 0) & (data.weights < data.weights.max(-1, keepdims=True))).any(-1)
+    blocks = data.blocks - (data.confounding.kinds - 1 if data.confounding else 0)
+    few = f"with {data.blocks} blocks " * (data.blocks > 1)
     return {
         "Adjusting with unequal weights, where whole blocks were drawn, can reject 7% of truths. "
         f"Keep {2 * _BLOCKS_A_COVARIATE} blocks for each column.": is_uneven
-        & (options.population == "blocks" and data.blocks < 2 * enough),
+        & (options.population == "blocks" and blocks < 2 * enough),
         "The fixed_effects variance can be invalid in a matched design: its test can reject too "
         "often. Prefer variance='auto'.": options.variance == "fixed_effects",
         "An arm has only a few observed units, so the standard errors are unreliable.": is_thin,
-        f"Adjusting for {counted(columns, 'column')} with {data.blocks} blocks leaves few degrees "
-        f"of freedom, and the test can be off its level. Keep {_BLOCKS_A_COVARIATE} blocks for "
-        "each column.": (data.blocks < enough) & (df < enough),
+        f"Adjusting for {counted(columns, 'column')} {few}leaves few degrees of freedom, and the "
+        f"test can be off its level. Keep {_BLOCKS_A_COVARIATE} {'blocks' if few else 'units'} for "
+        "each column.": (blocks < enough) & (df < enough),
     }
 
 
@@ -105,7 +108,7 @@ def about_response(
     plain = inputs._replace(adjust=None, received=None, weights=None)
     kept = selection.kept | layout.blocks_with(selection.invited)
     data = arrange(layout, plain, ~case.absent * 1.0, kept, selection.invited, Options())
-    contrast = layout.arms.contrast(None, None)
+    contrast = Effects.of(layout).contrast
     fit = estimate(Blocked(), Blocked(), data, contrast, False).fit
     columns, _ = jax.device_get(infer_each(fit, np.zeros(contrast.shape[0]), np.float64(_CLEARLY)))
     if not columns["p_value"].min() * contrast.shape[0] < _CLEARLY:

@@ -41,6 +41,6 @@ def estimate(
     )
     if not with_covariance:
         fit = dataclasses.replace(fit, covariance=None, scatter=None)
-    blocked = plain if isinstance(plain, Blocked) else Blocked("robust")
+    blocked = (plain if isinstance(plain, Blocked) else Blocked("robust")).settled(experiment)
     observed = jnp.zeros(len(data.counts), int).at[data.arm].add(data.weights > 0)
     return Fitted(fit, blocked.means(experiment), observed, blocked.grouping(experiment))

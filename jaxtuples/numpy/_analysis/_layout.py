@@ -8,7 +8,8 @@ from jaxtyping import Bool, Int
 from jaxtuples._text import counted, listing
 from jaxtuples.numpy._analysis._arms import Arms
 from jaxtuples.numpy._analysis._options import Options
-from jaxtuples.numpy._designing import LEFTOVER
+from jaxtuples.numpy._analysis._schemes import Schemes
+from jaxtuples.numpy._designing import LEFTOVER, MOST_CELLS
 from jaxtuples.numpy._inputs import Labels, shared
 
 _MOST_CELLS_A_ROW = 50
@@ -17,7 +18,8 @@ _MOST_CELLS_A_ROW = 50
 class Layout(NamedTuple):
     """The randomized units, which are rows or clusters of rows, and which of them fit.
 
-    Each block's `kind` is its row of `make_ups`. The `irregular` blocks are left out.
+    Each block's `kind` is its row of `make_ups`. The `irregular` blocks are left out. Only
+    confounded blocks have `schemes`.
     """
 
     arms: Arms
@@ -29,6 +31,7 @@ class Layout(NamedTuple):
     kind: Int[np.ndarray, " blocks"]
     leftover: Bool[np.ndarray, " blocks"]
     irregular: Bool[np.ndarray, " blocks"]
+    schemes: Schemes | None = None
 
     @property
     def units(self) -> int:
@@ -52,6 +55,8 @@ class Layout(NamedTuple):
 
     def name_blocks(self, selected: Bool[np.ndarray, " blocks"]) -> str:
         """Such as '2 blocks (4, 17)'."""
+        if len(self.kind) == 1:
+            return "the sample"
         labels = self.blocks.levels[selected].tolist()
         return f"{counted(len(labels), 'block')} ({listing(labels)})"
 
@@ -67,7 +72,8 @@ def recognise(
     rows, number = len(blocks.codes), len(arms.labels.levels)
     unit_of_row = np.arange(rows) if clusters is None else clusters.codes
     arm, block = (_by_unit(*part, clusters) for part in (("arm", arms.labels), ("block", blocks)))
-    if number < 2 or number * len(blocks.levels) > _MOST_CELLS_A_ROW * rows:
+    most = max(_MOST_CELLS_A_ROW * rows, MOST_CELLS if arms.fraction else 0)
+    if number < 2 or number * len(blocks.levels) > most:
         raise ValueError(
             f"{counted(rows, 'row')} hold {counted(number, 'arm')} and "
             f"{counted(len(blocks.levels), 'block')}, but each block must hold every one of at "
@@ -76,6 +82,13 @@ def recognise(
     table = np.bincount(block * number + arm, minlength=number * len(blocks.levels))
     table, leftover = table.reshape(-1, number), _leftover(blocks.levels)
     make_ups, kind = _distinct_rows(table)
+    if arms.fraction is not None and not table[~leftover].all():
+        schemes = Schemes.of(make_ups, kind, leftover)
+        misfits, partial = (schemes.of_block < 0) & ~leftover, schemes.is_partial.sum()
+        is_plain = partial and not misfits.any() and options.irregular == "keep"
+        if is_plain or 2 * partial > (~leftover).sum():
+            parts = (unit_of_row, arm, block, make_ups, kind, leftover, misfits, schemes)
+            return _checked_confounded(Layout(arms, blocks, *parts), options)
     is_strict = options.irregular in ("drop", "raise") and options.variance != "stratified"
     usual = make_ups[_commonest(make_ups, kind[~leftover])]
     present = usual > 0 if is_strict and options.irregular == "drop" else _real(table[~leftover])
@@ -86,7 +99,8 @@ def recognise(
         names = [arms.name(code) for code in np.flatnonzero(usual == 0)[:9].tolist()]
         raise ValueError(
             f"{_most(usual, arms)}, and so lack {listing(names)}. Each block must hold every "
-            "arm: check the columns, and pass cluster= if groups of rows were assigned together."
+            f"arm{', or a regular fraction of them' * bool(arms.fraction)}: check the columns, "
+            "and pass cluster= if groups of rows were assigned together."
         )
     unusual = (kind != _commonest(make_ups, kind[whole])) & ~leftover
     lacking |= leftover & table[:, ~present].any(1) & (options.leftovers == "include")
@@ -105,6 +119,25 @@ def recognise(
         raise ValueError(
             f"{rule}, but not {layout.name_blocks(irregular)}; the first has {first}. Correct the "
             f"labels, or pass {advice}, which keeps all the {'other ' * bool(lacking.any())}blocks."
+        )
+    return layout
+
+
+def _checked_confounded(layout: Layout, options: Options) -> Layout:
+    if layout.irregular.any() and options.irregular in ("keep", "raise"):
+        first = _make_up(layout.make_ups[layout.kind[layout.irregular.argmax()]], layout.arms)
+        raise ValueError(
+            "Most blocks hold one of a set of regular fractions, but not "
+            f"{layout.name_blocks(layout.irregular)}; the first has {first}. Correct the labels, "
+            "give any unit that was lost a row with no outcome, or pass irregular='drop_lacking', "
+            "which keeps all the other blocks."
+        )
+    if options.leftovers == "include" and layout.leftover.any():
+        raise ValueError("Leftover units cannot join confounded blocks. Pass leftovers='drop'.")
+    if options.adjustment == "cross_fit" or options.variance == "fixed_effects":
+        raise ValueError(
+            "Each of these blocks holds only some of the arms. Pass variance='auto' and "
+            "adjustment='linear'."
         )
     return layout
 

@@ -35,7 +35,7 @@ _MOST_DRAWS = 10_000_000
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Options:
-    """What `analyze` was asked, apart from the data. The last two say which data it was given."""
+    """What `analyze` was asked, apart from the data. The last three say which data it was given."""
 
     variance: Any = "auto"
     population: Any = "units"
@@ -50,6 +50,7 @@ class Options:
     alpha: float = 0.05
     adjusts: bool = False
     has_compliers: bool = False
+    has_blocks: bool = True
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
@@ -66,7 +67,21 @@ class Options:
             raise ValueError("With population='blocks', use variance='auto'.")
         if self.adjustment == "cross_fit":
             self._check_cross_fitting()
+        if not self.has_blocks:
+            self._check_no_blocks()
         self.plain()
+
+    def _check_no_blocks(self) -> None:
+        for name, allowed in {
+            "variance": ("auto", "stratified"),
+            "population": ("units", "sample"),
+            "missing": ("available", "raise"),
+            "adjustment": ("linear",),
+        }.items():
+            if (chosen := getattr(self, name)) not in allowed:
+                raise ValueError(
+                    f"{name}='{chosen}' needs blocks. Give them, or pass {name}='{allowed[0]}'."
+                )
 
     def _check_cross_fitting(self) -> None:
         if not self.adjusts:

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 from jaxtuples._text import counted, listing
+from jaxtuples.numpy._analysis._method import Method
 
 _REASONS = {
     "leftover": "left over by the design",
@@ -16,11 +17,6 @@ _FORMULAS = {
     "contrast_pairs": "contrast_pairs",
     "within_blocks": "the variance within each block",
     "between_blocks": "the variance between blocks",
-}
-_POPULATIONS = {
-    "units": "the population that the units were drawn from",
-    "sample": "the units in this sample",
-    "blocks": "the population that whole blocks were drawn from",
 }
 _MOST_ARMS_SHOWN = 16
 
@@ -45,9 +41,10 @@ class Sample(NamedTuple):
         served = [
             f"{_FORMULAS[name]} for {counted(n, 'block')}" for name, n in self.formulas.items()
         ]
+        blocks = f"{counted(self.blocks, 'block')} and " * bool(self.blocks)
         ran = f" Ran {', '.join(served)}{self.reason}." * (len(served) > 1 or bool(self.reason))
         return (
-            f"{title(self)}: {counted(self.blocks, 'block')} and {counted(self.units, 'unit')}. "
+            f"{title(self)}: {blocks}{counted(self.units, 'unit')}. "
             f"Left out: {', '.join(gone) or 'none'}.{ran}"
         )
 
@@ -61,7 +58,7 @@ class ArmSummary(NamedTuple):
     counts: tuple[int, ...]
     response_rates: tuple[float, ...]
 
-    def describe(self, method: "Method") -> str:
+    def describe(self, method: Method) -> str:
         """A line for the foot of a table."""
         shows_rates = min(self.response_rates) < 1
         parts = [
@@ -109,92 +106,35 @@ class JointResult(NamedTuple):
 
     def describe(self) -> str:
         """A line for the foot of a table."""
-        parts = ["too few blocks for a Wald test"]
-        if self.p_value is not None:
-            parts = [f"Wald statistic {self.statistic:.3f}, p {p_text(self.p_value)}"]
-        if self.p_randomization is not None:
-            parts.append(f"randomization p {p_text(self.p_randomization)}")
-        return f"{title(self)}: joint test of {listing(self.names)}: {', '.join(parts)}."
+        return f"{title(self)}: joint test of {listing(self.names)}: {_tests(self)}."
 
 
-class Method(NamedTuple):
-    """What was recognised and what ran. No `neighbours` means the order of the block labels.
+class TermTest(NamedTuple):
+    """A joint test of the `effects` that make up one main effect or interaction."""
 
-    `variance` is the one that `auto` took, if it took one throughout. `counts` is None for blocks
-    of mixed make-up, and `null` has a value for each effect unless all are the same.
-    """
+    outcome: str
+    subgroup: Any
+    term: str
+    effects: int
+    statistic: float | None
+    p_value: float | None
+    p_randomization: float | None
 
-    variance: str
-    alpha: float
-    arms: tuple[Any, ...]
-    counts: tuple[int, ...] | None
-    factors: dict[str, tuple[Any, Any]]
-    neighbours: tuple[str, ...]
-    adjusted_for: tuple[str, ...]
-    clustered: bool
-    multiplicity: str | None
-    draws: int | None
-    seed: int | None
-    uses_neighbours: bool
-    population: str
-    adjustment: str
-    weighted: bool
-    compliers: bool
-    null: float | tuple[float, ...]
-    guessed: tuple[str, ...]
-
-    def arm_name(self, arm: int) -> str:
-        """An arm's label, or its factors' levels."""
-        if not self.factors:
-            return str(self.arms[arm])
-        bits = zip(self.factors.items(), format(arm, f"0{len(self.factors)}b"), strict=True)
-        return " ".join(f"{name}={levels[int(bit)]}" for (name, levels), bit in bits)
-
-    def describe(self) -> list[str]:
-        """Sentences for the foot of a table."""
-        kind, whole = "simultaneous " * (self.multiplicity == "max_t"), " (whole clusters)"
-        lines = [
-            f"Variance: {self.variance}, with {100 * (1 - self.alpha):g}% {kind}intervals.",
-            f"Effects are {'weighted ' * self.weighted}averages over "
-            f"{'the compliers among ' * self.compliers}{_POPULATIONS[self.population]}.",
-        ]
-        if self.counts is None:
-            lines.append(f"Each block is weighted by its size{whole * self.clustered}.")
-        else:
-            parts = [f"{n} in arm {arm}" for n, arm in zip(self.counts, self.arms, strict=True)]
-            make_up = f"{sum(self.counts)} units" if self.factors else listing(parts)
-            lines.append(f"Each block holds {make_up}{whole * self.clustered}.")
-        if self.factors:
-            steps = [f"{name} from {low} to {high}" for name, (low, high) in self.factors.items()]
-            lines.append(f"Effects are of moving {listing(steps, 20)}.")
-        if self.guessed:
-            what = (
-                f"The low level of {listing(self.guessed, 20)}"
-                if self.factors
-                else f"The control, {self.arms[0]},"
-            )
-            lines.append(f"{what} is only a guess: it comes first. Name it if that is wrong.")
-        if self.uses_neighbours:
-            rule = f"are matched on {listing(self.neighbours)}"
-            lines.append(
-                f"Neighbours {rule if self.neighbours else 'follow the order of the block labels'}."
-            )
-        else:
-            lines.append("This variance uses no neighbours.")
-        if self.adjusted_for:
-            how = ", by cross-fitting" * (self.adjustment == "cross_fit")
-            lines.append(f"Adjusted for {listing(self.adjusted_for, 20)}{how}.")
-        if self.null:
-            values = self.null if isinstance(self.null, tuple) else [self.null]
-            lines.append(f"Tests are against {listing([f'{value:g}' for value in values])}.")
-        if self.multiplicity:
-            lines.append(f"Adjusted p: {self.multiplicity}, over all the effects.")
-        if self.draws:
-            lines.append(f"Randomization p: {self.draws:,} shuffles in blocks, seed {self.seed}.")
-        return lines
+    def describe(self) -> str:
+        """A line for the foot of a table."""
+        return f"{title(self)}: {self.term} ({counted(self.effects, 'effect')}): {_tests(self)}."
 
 
-def title(record: Sample | ArmSummary | FirstStage | JointResult) -> str:
+def _tests(record: JointResult | TermTest) -> str:
+    parts = ["too few blocks for a Wald test"]
+    if record.p_value is not None:
+        parts = [f"Wald statistic {record.statistic:.3f}, p {p_text(record.p_value)}"]
+    if record.p_randomization is not None:
+        parts.append(f"randomization p {p_text(record.p_randomization)}")
+    return ", ".join(parts)
+
+
+def title(record: Sample | ArmSummary | FirstStage | JointResult | TermTest) -> str:
     """The outcome, and any subgroup."""
     return record.outcome + ("" if record.subgroup is None else f", subgroup {record.subgroup}")
 

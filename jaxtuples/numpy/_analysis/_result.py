@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -10,12 +11,13 @@ from jaxtyping import Float, Int
 
 from jaxtuples._optional import require
 from jaxtuples._text import format_table
+from jaxtuples.numpy._analysis._method import Method
 from jaxtuples.numpy._analysis._records import (
     ArmSummary,
     FirstStage,
     JointResult,
-    Method,
     Sample,
+    TermTest,
     p_text,
 )
 from jaxtuples.numpy._presenting import forest_plot, half_normal_plot, latex_table
@@ -23,7 +25,7 @@ from jaxtuples.numpy._presenting import forest_plot, half_normal_plot, latex_tab
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_ROWS_SHOWN = 256
+_MOST_ROWS_SHOWN, _WIDEST_ALIASES = 256, 40
 _HEADINGS = {
     "estimate": "estimate",
     "std_error": "std. error",
@@ -40,7 +42,9 @@ _HEADINGS = {
 class Analysis:
     """One entry for each effect. With several `samples`, the effects of each follow in turn.
 
-    `shown` is the order in which a sample's effects are printed and drawn, if not their own.
+    `shown` is the order in which a sample's effects are printed and drawn, if not their own. In a
+    fraction, an estimate is of its effect and its `aliases`, such as '+ B:C'. Where factors have
+    over two levels, `terms` holds a joint test of each main effect and interaction.
     """
 
     names: Sequence[str]
@@ -58,6 +62,13 @@ class Analysis:
     joint: tuple[JointResult, ...]
     method: Method
     shown: Int[np.ndarray, " effects"] | None = None
+    aliases: tuple[str, ...] | None = None
+    terms: tuple[TermTest, ...] = ()
+
+    @property
+    def confounded(self) -> tuple[str, ...]:
+        """The effects that the blocks leave no way to estimate."""
+        return self.method.confounded
 
     def summary(self) -> str:
         """The effects, and how they were estimated."""
@@ -74,6 +85,7 @@ class Analysis:
             **self.columns(),
             "samples": [sample._asdict() for sample in self.samples],
             "joint": [test._asdict() for test in self.joint],
+            "terms": [test._asdict() for test in self.terms],
             "arms": [arms._asdict() for arms in self.arms],
             "first_stage": [stage._asdict() for stage in self.first_stage],
             "method": self.method._asdict(),
@@ -115,6 +127,8 @@ class Analysis:
         if self.samples[0].subgroup is not None:
             columns["subgroup"] = [sample.subgroup for sample in owners]
         columns["names"] = [self.names[row] for row in rows]
+        if self.aliases is not None:
+            columns["aliases"] = [self.aliases[row] for row in rows]
         values = {field: getattr(self, field) for field in _HEADINGS}
         return columns | {f: v[list(rows)].tolist() for f, v in values.items() if v is not None}
 
@@ -124,10 +138,17 @@ class Analysis:
         return (rows if self.shown is None else rows[:, self.shown]).ravel()
 
     def _titles(self) -> Sequence[str]:
+        names = [self.names[int(row)] for row in self._order]
+        if self.aliases is not None:
+            names = [
+                f"{n} {_short(self.aliases[int(row)])}"
+                for n, row in zip(names, self._order, strict=True)
+            ]
         if len(self.samples) == 1:
-            return [self.names[int(row)] for row in self._order]
-        _, rows, labels = self._table(len(self.names))
-        return [", ".join(row[:labels]) for row in rows]
+            return names
+        header, rows, _ = self._table(len(self.names))
+        owner = header.index("effect")
+        return [", ".join([*row[:owner], name]) for row, name in zip(rows, names, strict=True)]
 
     def _table(self, most: int) -> tuple[list[str], list[list[str]], int]:
         """The header, the rows as text, and how many columns hold labels."""
@@ -142,19 +163,31 @@ class Analysis:
 
     def _notes(self) -> list[str]:
         lines = self.method.describe()
+        if self.aliases is not None:
+            chains = {self.names[row]: self.aliases[row] for row in self._order.tolist()}
+            lines += [f"In full: {n} {tail}." for n, tail in chains.items() if _short(tail) != tail]
         for sample, arms in zip(self.samples, self.arms, strict=True):
             lines += [sample.describe(), arms.describe(self.method)]
-        lines += [record.describe() for record in (*self.first_stage, *self.joint)]
+        lines += [record.describe() for record in (*self.first_stage, *self.terms, *self.joint)]
         dropped = (s.left_out["irregular"] + s.left_out["incomplete_block"] for s in self.samples)
         if self.method.uses_neighbours and not self.method.neighbours and any(dropped):
             lines.append("The blocks that remain are paired anew, in the same order.")
         return lines
 
 
+def _short(aliases: str) -> str:
+    """As many whole aliases as fit a column, and at least one."""
+    if len(aliases) <= _WIDEST_ALIASES:
+        return aliases
+    ends = [match.start() for match in re.finditer(" [-+] ", aliases)]
+    end = max((end for end in ends if end <= _WIDEST_ALIASES), default=min(ends, default=0))
+    return f"{aliases[:end]} + ..." if end else aliases
+
+
 def _cell(field: str, value: Any, error: float) -> str:
     """Estimates get four decimals, or as many as show three digits of a smaller error."""
     if field not in _HEADINGS:
-        return str(value)
+        return _short(value) if field == "aliases" else str(value)
     if field.startswith("p_"):
         return p_text(value)
     if field == "df":

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxtuples import matching
 from jaxtuples._text import counted
-from jaxtuples.designs import Assignment
+from jaxtuples.designs import Assignment, Confounding
 from jaxtuples.estimators import Experiment
 from jaxtuples.numpy._analysis._inputs import Case, Inputs
 from jaxtuples.numpy._analysis._layout import Layout
@@ -35,6 +35,7 @@ class Observed(eqx.Module):
     blocks: int = eqx.field(static=True)
     is_regular: bool = eqx.field(static=True)
     has_leftovers: bool = eqx.field(static=True)
+    confounding: Confounding | None = None
 
     def experiment(self) -> Experiment:
         """Blocks of one make-up, or else strata."""
@@ -48,6 +49,7 @@ class Observed(eqx.Module):
                 stratum=self.block,
                 strata=self.blocks,
                 has_leftovers=self.has_leftovers,
+                confounding=self.confounding,
             )
         columns = (self.outcomes, self.covariates, self.weights, self.received)
         y, *others = (None if column is None else jnp.asarray(column) for column in columns)
@@ -94,6 +96,14 @@ def select(layout: Layout, inputs: Inputs, case: Case, options: Options) -> Sele
         )
     dropped = incomplete & (options.missing == "drop_blocks")
     dropped |= emptied & (options.irregular == "drop_lacking")
+    if layout.schemes is not None and len(layout.schemes.principals) > 1:
+        lacking = layout.schemes.lacking(layout.cells(invited & ~absent & ~dropped[block]))
+        if lacking.any() and options.missing != "drop_blocks" and options.irregular == "keep":
+            raise ValueError(
+                f"{layout.name_blocks(lacking)} confound the same effects, and between them have "
+                f"no {case.outcome} for one arm. Pass irregular='drop_lacking' to leave them out."
+            )
+        dropped |= lacking
     counts = invited & ~absent & ~dropped[block]
     reasons = {
         "leftover": left_over[block],
@@ -125,7 +135,13 @@ def arrange(
 ) -> Observed:
     """The units of the `kept` blocks, weighted by their rows that count."""
     usual = layout.usual(kept)
-    order = _in_matched_order(layout, inputs, kept, layout.kind == usual)
+    make_up, confounding = layout.make_ups[usual], None
+    if layout.schemes is None:
+        order = _in_matched_order(layout, inputs, kept, layout.kind == usual)
+    elif inputs.neighbours is not None:
+        raise ValueError("Confounded blocks are not paired on covariates. Leave out neighbours=.")
+    else:
+        make_up, (order, confounding) = np.ones_like(make_up), layout.schemes.arranged(kept)
     rank = np.empty(len(kept), np.int32)
     rank[order] = np.arange(len(order))
     units = np.flatnonzero(kept[layout.block_of_unit])
@@ -142,7 +158,9 @@ def arrange(
         return totals[units] / np.where(weights > 0, weights, 1)
 
     has_leftovers = bool(layout.leftover[order[-1]])
-    is_regular = not has_leftovers and bool((layout.kind[kept] == usual).all())
+    is_regular = (
+        not has_leftovers and confounding is None and bool((layout.kind[kept] == usual).all())
+    )
     if options.variance == "fixed_effects" and not is_regular:
         raise ValueError(
             "Block fixed effects would not weight blocks of different make-up by their size. "
@@ -160,10 +178,11 @@ def arrange(
         None if inputs.received is None else means(inputs.received),
         arm[by_cell].astype(np.int32),
         block[by_cell],
-        counts=tuple(layout.make_ups[usual].tolist()),
+        counts=tuple(make_up.tolist()),
         blocks=len(order),
         is_regular=is_regular and options.variance != "stratified",
         has_leftovers=has_leftovers,
+        confounding=confounding,
     )
 
 

@@ -1,7 +1,5 @@
 """From a baseline table to an assignment."""
 
-import itertools
-import numbers
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Literal, cast
 
@@ -9,25 +7,25 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxtuples._checks import one_of, whole_number
+from jaxtuples._checks import one_of
+from jaxtuples._fractions import Generators
 from jaxtuples._text import unknown
-from jaxtuples.designs import Allocation, assign_with_leftovers
+from jaxtuples.designs import assign_with_leftovers
 from jaxtuples.designs import balance as arm_balance
 from jaxtuples.matching import METHODS, METRICS, Method, Metric, coordinates, resolve
-from jaxtuples.numpy._designing._plan import LEFTOVER, Balance, Plan
+from jaxtuples.numpy._designing._plan import LEFTOVER, MOST_CELLS, Balance, Plan
+from jaxtuples.numpy._designing._treatments import Treatments
 from jaxtuples.numpy._inputs import (
     Covariates,
     Labels,
-    as_column,
     as_table,
     by_cluster,
     check_alignment,
-    is_missing,
     shared,
 )
 from jaxtuples.numpy._settings import key_of, pinned
 
-MOST_UNITS, _MOST_FACTORS = 5_000_000, 20
+MOST_UNITS = 5_000_000
 
 
 @pinned()
@@ -36,7 +34,7 @@ def design(
     arms: int | Sequence[Any] | Mapping[Any, int] | None = None,
     *,
     seed: int,
-    factors: Sequence[str] | Mapping[str, Sequence[Any]] | None = None,
+    factors: Sequence[str] | Mapping[str, int | Sequence[Any]] | None = None,
     replicates: int = 1,
     strata: Any = None,
     cluster: Any = None,
@@ -47,6 +45,9 @@ def design(
     method: Method = "auto",
     metric: Metric = "mahalanobis",
     balance: bool = False,
+    runs: int | None = None,
+    generators: Generators | None = None,
+    block_size: int | None = None,
 ) -> Plan:
     """Match the rows of `x` into blocks, and randomize within each.
 
@@ -54,7 +55,7 @@ def design(
         x: Covariates: a data frame, a mapping of columns, a matrix or one column.
         arms: Their labels, their number, or a mapping from labels to counts in a block.
         seed: With the same data and matcher, it gives the same assignment in every release.
-        factors: Instead of `arms`: names, or a mapping from names to the low and high level.
+        factors: Instead of `arms`: names, or a mapping from names to their levels, the base first.
         replicates: How many times a block holds every arm.
         strata: One or more columns of labels that no block mixes.
         cluster: Each row's cluster. Whole clusters are matched, on their means and their sizes,
@@ -68,13 +69,16 @@ def design(
         metric: `"mahalanobis"` or `"euclidean"`.
         balance: Also make the arms' covariate totals agree. The analysis must then adjust for
             these covariates, with `adjustment="cross_fit"`.
+        runs: Use only this many arms of a two-level factorial: its minimum-aberration fraction.
+        generators: Name that fraction instead, as in `["D=A:B:C", "E=-A:B"]`.
+        block_size: Spread the arms over blocks of this size, giving up the highest interactions.
     """
     one_of("missing", missing, ("raise", "impute"))
     one_of("method", method, METHODS)
     one_of("metric", metric, METRICS)
     check_alignment(x, strata, cluster, ids)
-    key, (labels, counts, levels) = key_of(seed), _arms(arms, factors)
-    allocation = Allocation.of(counts, replicates)
+    key, chosen = key_of(seed), Treatments.of(arms, factors, runs, generators, block_size)
+    size = chosen.design(replicates, method, balance).size
     covariates = Covariates.of("x", x, categorical=categorical)
     if missing == "impute":
         covariates = covariates.imputed()
@@ -89,60 +93,41 @@ def design(
         covariates, stratum = by_cluster(covariates, clusters), shared("stratum", stratum, clusters)
         scales = np.pad(scales, (0, len(covariates.names) - len(scales)), constant_values=1)
         order, unit_of_row = np.arange(len(stratum)), clusters.codes
-    matched = int((np.bincount(stratum) // allocation.size).sum()) * allocation.size
+    matched = int((np.bincount(stratum) // size).sum()) * size
     if not matched:
         raise ValueError(
-            f"A block needs {allocation.size} units, and the largest stratum has "
+            f"A block needs {size} units, and the largest stratum has "
             f"{np.bincount(stratum).max()}. Use more units, fewer strata or smaller blocks."
         )
-    method = cast(Method, resolve(method, matched, int((scales > 0).sum()), allocation.size))
+    if block_size is not None and matched // size * len(chosen.labels) > MOST_CELLS:
+        raise ValueError(
+            f"{matched // size:,} blocks of {len(chosen.labels):,} arms are too many to analyse. "
+            "Use larger blocks, or a fraction with runs=."
+        )
+    method = cast(Method, resolve(method, matched, int((scales > 0).sum()), size))
     covariates.warn_if_redundant()
     points = coordinates(covariates.values[order][:, scales > 0], metric)
     points = np.asarray(points) * (scales[scales > 0] / scales.max())
-    drawn = assign_with_leftovers(key, points, allocation, stratum[order], method, balance=balance)
+    drawn = assign_with_leftovers(
+        key, chosen.design(replicates, method, balance), points, stratum[order]
+    )
     arm, block = (values[np.argsort(order)] for values in drawn)
-    means, gaps = jax.device_get(arm_balance(covariates.values, arm, allocation.arms))
+    means, gaps = jax.device_get(arm_balance(covariates.values, arm, len(chosen.labels)))
     arm, block = arm[unit_of_row], block[unit_of_row]
     return Plan(
-        arm=labels[arm],
+        arm=chosen.labels[arm],
         block=np.where(block < 0, LEFTOVER, block + 1),
-        factors={name: values[arm] for name, values in levels.items()},
-        counts=dict(zip(labels.tolist(), (count * replicates for count in counts), strict=True)),
+        factors={name: values[arm] for name, values in chosen.levels.items()},
+        counts={arm: count * replicates for arm, count in chosen.counts.items()},
         seed=int(seed),
         method=method,
         metric=metric,
-        balance=Balance(covariates.names, tuple(labels.tolist()), means, gaps),
+        balance=Balance(covariates.names, tuple(chosen.counts), means, gaps),
         balanced=bool(balance),
         clusters=None if cluster is None else len(order),
+        block_size=size,
+        **chosen.aliasing(),
     )
-
-
-def _arms(arms: Any, factors: Any) -> tuple[np.ndarray, list[int], dict[str, np.ndarray]]:
-    """The arms' labels, their counts in a block, and each factor's level in each arm."""
-    if (arms is None) == (factors is None):
-        raise ValueError("Give either arms or factors, and not both.")
-    if isinstance(arms, str) or isinstance(factors, str | numbers.Number):
-        raise ValueError(f"Give arms or factors as a list of names, not {arms or factors!r}.")
-    levels = {}
-    if factors is not None:
-        if not 1 <= len(set(factors)) == len(factors) <= _MOST_FACTORS:
-            raise ValueError(f"Give 1 to {_MOST_FACTORS} factors with distinct names.")
-        named = factors if isinstance(factors, Mapping) else dict.fromkeys(factors, (0, 1))
-        for bit, (name, pair) in enumerate(named.items(), 1):
-            if isinstance(pair, str) or len(pair) != 2 or pair[0] == pair[1]:
-                raise ValueError(f"Factor {name} needs two levels, low and high, not {pair!r}.")
-            levels[name] = as_column(name, pair)[np.arange(2 ** len(named)) >> len(named) - bit & 1]
-        settings = ([f"{name}={level}" for level in pair] for name, pair in named.items())
-        arms = [" ".join(parts) for parts in itertools.product(*settings)]
-    elif isinstance(arms, numbers.Number):
-        arms = range(whole_number("arms", arms, least=2))
-    labels = as_column("arms", list(arms))
-    if is_missing(labels).any() or len(set(labels.tolist())) < len(labels):
-        raise ValueError(
-            f"Arms need distinct labels, not {labels.tolist()}. For unequal counts, give a "
-            "mapping such as {'control': 2, 'treated': 1}."
-        )
-    return labels, list(arms.values()) if isinstance(arms, Mapping) else [1] * len(labels), levels
 
 
 def _weights(weights: Any, covariates: Covariates) -> Float[np.ndarray, " columns"]:

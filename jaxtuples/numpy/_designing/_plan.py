@@ -7,13 +7,14 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxtuples._optional import require
-from jaxtuples._text import counted, format_table, listing
+from jaxtuples._text import counted, format_table, listing, roman
 from jaxtuples.numpy._presenting import balance_plot
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 LEFTOVER = -1
+MOST_CELLS = 2**25  # Of blocks by arms, which the analysis of confounded blocks writes out.
 _ENOUGH_BLOCKS = 80
 _MOST_ARMS_SHOWN = 8
 
@@ -51,6 +52,8 @@ class Plan:
 
     Blocks are numbered from 1 in matched order, and leftover units have block -1. `factors` holds
     each factor's levels, `counts` each arm's units in a block, and `method` the matcher that ran.
+    A fraction has `generators`, a `resolution`, and `word_lengths` that count from one factor.
+    Where blocks give up the `confounded` effects, `counts` is of a replicate of several blocks.
     """
 
     arm: Shaped[np.ndarray, " units"]
@@ -63,6 +66,11 @@ class Plan:
     balance: Balance
     balanced: bool = False
     clusters: int | None = None
+    block_size: int = 0
+    generators: tuple[str, ...] = ()
+    resolution: int | None = None
+    word_lengths: tuple[int, ...] = ()
+    confounded: tuple[str, ...] = ()
 
     @property
     def leftover(self) -> Bool[np.ndarray, " units"]:
@@ -77,10 +85,14 @@ class Plan:
     def summary(self) -> str:
         """What was done, any advice, and the balance table."""
         blocks, left = int(self.block.max()), int(self.leftover.sum())
+        make_up = listing([f"{count} in arm {arm}" for arm, count in self.counts.items()])
+        if self.resolution or self.confounded:
+            arms = min(self.block_size, len(self.counts))
+            make_up = f"{self.block_size} units in {arms} of the {2 ** len(self.factors):,} arms"
         lines = [
-            f"{counted(len(self.arm), 'unit')} in {counted(blocks, 'block')}, each with "
-            f"{listing([f'{count} in arm {arm}' for arm, count in self.counts.items()])}.",
+            f"{counted(len(self.arm), 'unit')} in {counted(blocks, 'block')}, each with {make_up}.",
             f"Matcher {self.method}, {self.metric} metric, seed {self.seed}.",
+            *self._aliasing(blocks),
         ]
         if self.clusters:
             lines.append(
@@ -90,14 +102,15 @@ class Plan:
         if left:
             lines.append(
                 f"Left over: {counted(left, 'unit')}, chosen at random and marked as block "
-                f"{LEFTOVER}. Each has an arm; the analysis includes them only if asked."
+                f"{LEFTOVER}. Each has an arm; the analysis "
+                + ("leaves them out." if self.confounded else "includes them only if asked.")
             )
         if self.balanced:
             lines.append(
                 "The arms are balanced. Analyse them with cross-fitted adjustment for these "
                 "covariates: other tests would hardly ever reject, and shuffles do not apply."
             )
-        elif blocks < _ENOUGH_BLOCKS:
+        elif blocks < _ENOUGH_BLOCKS and not self.confounded:
             remedy = "Use replicates, or analyse" if min(self.counts.values()) == 1 else "Analyse"
             lines.append(
                 f"With under {_ENOUGH_BLOCKS} blocks the default test can be conservative. "
@@ -106,3 +119,21 @@ class Plan:
         return "\n".join([*lines, "", str(self.balance)])
 
     __repr__ = summary
+
+    def _aliasing(self, blocks: int) -> list[str]:
+        lines = []
+        if self.resolution:
+            lines.append(
+                f"A fraction of {len(self.counts)} runs and resolution {roman(self.resolution)}: "
+                f"main effects are aliased with interactions of {self.resolution - 1} or more "
+                f"factors. Generators: {listing(self.generators, 30)}."
+            )
+        if self.confounded:
+            lines.append(
+                f"Confounded with the blocks, and given up: {listing(self.confounded, 32)}."
+            )
+            if blocks * self.block_size < 2 * len(self.counts):
+                lines.append(
+                    "Some arms have one unit, so the effects will have no standard errors."
+                )
+        return lines

@@ -1,0 +1,121 @@
+"""What an analysis recognised and ran, and the sentences that say it."""
+
+from typing import Any, NamedTuple
+
+from jaxtuples._text import listing, roman
+from jaxtuples.contrasts import Factors
+
+_POPULATIONS = {
+    "units": "the population that the units were drawn from",
+    "sample": "the units in this sample",
+    "blocks": "the population that whole blocks were drawn from",
+}
+
+
+class Method(NamedTuple):
+    """What was recognised and what ran. No `neighbours` means the order of the block labels.
+
+    `variance` is the one that `auto` took, if it took one throughout. `counts` is None for blocks
+    of mixed make-up, and `null` has a value for each effect unless all are the same. A fraction
+    has `generators` and a `resolution`. `confounded` effects cannot be estimated within blocks.
+    """
+
+    variance: str
+    alpha: float
+    arms: tuple[Any, ...]
+    counts: tuple[int, ...] | None
+    factors: dict[str, tuple[Any, ...]]
+    neighbours: tuple[str, ...]
+    adjusted_for: tuple[str, ...]
+    clustered: bool
+    multiplicity: str | None
+    draws: int | None
+    seed: int | None
+    uses_neighbours: bool
+    population: str
+    adjustment: str
+    weighted: bool
+    compliers: bool
+    null: float | tuple[float, ...]
+    guessed: tuple[str, ...]
+    blocked: bool = True
+    generators: tuple[str, ...] = ()
+    resolution: int | None = None
+    confounded: tuple[str, ...] = ()
+    partly_confounded: tuple[str, ...] = ()
+
+    def arm_name(self, arm: int) -> str:
+        """An arm's label, or its factors' levels."""
+        if not self.factors:
+            return str(self.arms[arm])
+        return Factors.of(self.factors).arm_name(self.arms[arm])
+
+    def describe(self) -> list[str]:
+        """Sentences for the foot of a table."""
+        kind = "simultaneous " * (self.multiplicity == "max_t")
+        lines = [
+            f"Variance: {self.variance}, with {100 * (1 - self.alpha):g}% {kind}intervals.",
+            f"Effects are {'weighted ' * self.weighted}averages over "
+            f"{'the compliers among ' * self.compliers}{_POPULATIONS[self.population]}.",
+            self._blocks(),
+            *self._factorial(),
+        ]
+        if self.guessed:
+            what = (
+                f"The low level of {listing(self.guessed, 20)}"
+                if self.factors
+                else f"The control, {self.arms[0]},"
+            )
+            lines.append(f"{what} is only a guess: it comes first. Name it if that is wrong.")
+        if self.uses_neighbours:
+            rule = f"are matched on {listing(self.neighbours)}"
+            lines.append(
+                f"Neighbours {rule if self.neighbours else 'follow the order of the block labels'}."
+            )
+        elif self.blocked:
+            lines.append("This variance uses no neighbours.")
+        if self.adjusted_for:
+            how = ", by cross-fitting" * (self.adjustment == "cross_fit")
+            lines.append(f"Adjusted for {listing(self.adjusted_for, 20)}{how}.")
+        if self.null:
+            values = self.null if isinstance(self.null, tuple) else [self.null]
+            lines.append(f"Tests are against {listing([f'{value:g}' for value in values])}.")
+        if self.multiplicity:
+            lines.append(f"Adjusted p: {self.multiplicity}, over all the effects.")
+        if self.draws:
+            kind = "shuffles" + " in blocks" * self.blocked
+            lines.append(f"Randomization p: {self.draws:,} {kind}, seed {self.seed}.")
+        return lines
+
+    def _blocks(self) -> str:
+        whole = " (whole clusters)" * self.clustered
+        if not self.blocked:
+            return f"There are no blocks: units{whole} are taken to be completely randomized."
+        if self.confounded or self.partly_confounded:
+            return f"Each block holds a regular fraction of the arms{whole}."
+        if self.counts is None:
+            return f"Each block is weighted by its size{whole}."
+        parts = [f"{n} in arm {arm}" for n, arm in zip(self.counts, self.arms, strict=True)]
+        make_up = f"{sum(self.counts)} units" if self.factors else listing(parts)
+        return f"Each block holds {make_up}{whole}."
+
+    def _factorial(self) -> list[str]:
+        steps = [
+            f"{name} from {base} to {' or '.join(map(str, others))}"
+            for name, (base, *others) in self.factors.items()
+        ]
+        lines = [f"Effects are of moving {listing(steps, 30)}."] * bool(steps)
+        if len(steps) > 1 and max(map(len, self.factors.values())) > 2:
+            lines.append("An interaction of k factors is a difference of differences over 2^(k-1).")
+        if self.resolution:
+            lines.append(
+                f"The arms are a regular fraction of resolution {roman(self.resolution)}, with "
+                f"{listing(self.generators, 30)}. Each estimate includes its aliases."
+            )
+        if self.confounded:
+            lost = listing(self.confounded, 32) + ", and their aliases" * bool(self.resolution)
+            lines.append(f"Confounded with the blocks, and not estimated: {lost}.")
+        if self.partly_confounded:
+            some = listing(self.partly_confounded, 32)
+            lines.append(f"Confounded with some blocks, and estimated from the others: {some}.")
+        return lines
