@@ -66,7 +66,7 @@ def _confounded(factors: int, schemes: list[list[int]], blocks: int) -> Layout:
     ]
     kind = np.arange(blocks) % len(fractions)
     found = Schemes.of(np.array(fractions, int), kind, np.zeros(blocks, bool))
-    main = np.asarray(jt.contrasts.factorial(factors, order=1))[:2]
+    main = np.asarray(jt.contrasts.factorial(factors, order=1))[[0, 2]]
     return Layout(
         np.array(fractions, int)[kind],
         jt.contrasts.matrix(main),

@@ -11,6 +11,7 @@ from jax.experimental.compilation_cache import compilation_cache
 
 _FOLDER, _THRESHOLD = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"
 _JAX_THRESHOLD, _OUR_THRESHOLD = 1.0, 0.05
+_ENABLED: set[str] = set()
 
 
 def enable_cache(path: str | os.PathLike[str] | None = None) -> Path | None:
@@ -35,7 +36,16 @@ def enable_cache(path: str | os.PathLike[str] | None = None) -> Path | None:
         compilation_cache.reset_cache()  # An earlier compilation has found that there is none.
     if settings[_THRESHOLD] == _JAX_THRESHOLD and _THRESHOLD.upper() not in os.environ:
         jax.config.update(_THRESHOLD, _OUR_THRESHOLD)
+    _ENABLED.add(folder)
     return Path(folder)
+
+
+def enabled_folder() -> Path | None:
+    """The folder that `enable_cache` gave, while JAX uses it and if it is on this file system."""
+    settings: dict[str, Any] = jax.config.values
+    folder = settings[_FOLDER]
+    is_on = settings["jax_enable_compilation_cache"] and folder in _ENABLED
+    return Path(folder) if is_on and Path(folder).is_dir() else None
 
 
 def _private_folder(path: str | os.PathLike[str] | None) -> Path:

@@ -24,6 +24,7 @@ ONE_CORE = {
 MANY_AXES = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 # Without LLVM's optimiser, compiling takes a third of that again and running about twice as long.
 ONCE = HOT | {"xla_backend_optimization_level": 0}
+_UNKNOWN: set[tuple[str, Any]] = set()
 
 
 def lenient(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
@@ -41,9 +42,10 @@ def supported(options: Mapping[str, Any], platform: str | None = None) -> dict[s
     """Those of a CPU's compiler `options` that this version of XLA knows."""
     if (platform or jax.default_backend()) != "cpu":
         return {}
-    if _are_known(*options.items()):
-        return dict(options)
-    return dict(option for option in options.items() if _are_known(option))
+    hoped = [option for option in options.items() if option not in _UNKNOWN]
+    if hoped and not _are_known(*hoped):
+        _UNKNOWN.update(option for option in hoped if not _are_known(option))
+    return dict(option for option in hoped if option not in _UNKNOWN)
 
 
 def jit_with(

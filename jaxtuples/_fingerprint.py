@@ -11,6 +11,7 @@ import sys
 import sysconfig
 import types
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -34,6 +35,13 @@ def digest_of(value: Any) -> str:
     walk = _Walk()
     walk.value(value, ())
     return walk.digest.hexdigest()
+
+
+@functools.cache
+def library_digest() -> str:
+    """Of jaxtuples' own source."""
+    sources = sorted(Path(__file__).parent.rglob("*.py"))
+    return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()
 
 
 class Edition:

@@ -3,8 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 from jax import lax
 from jax.custom_batching import sequential_vmap
+
+from jaxtuples._kernels.platforms import by_platform
 
 
 def sequential_on_cpu(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -14,6 +17,7 @@ def sequential_on_cpu(function: Callable[..., Any], *arguments: Any) -> Any:
     falls out of the cache. `function` must take every traced value as an argument. No gradient
     flows through it.
     """
-    return lax.platform_dependent(
+    function = jax.jit(function)  # The rule for a batch would trace it again.
+    return by_platform(
         *lax.stop_gradient(arguments), cpu=sequential_vmap(function), default=function
     )

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxtuples._checks import is_traced
+from jaxtuples._kernels.platforms import by_platform
 
 Result = TypeVar("Result")
 
@@ -29,4 +30,4 @@ def unfused(function: Callable[..., Result], *arguments: Any) -> Result:
     def on_cpu(*arguments: Any) -> Result:
         return lax.cond(lax.optimization_barrier(True), function, never, *arguments)
 
-    return lax.platform_dependent(*arguments, cpu=on_cpu, default=function)
+    return by_platform(*arguments, cpu=on_cpu, default=function)

@@ -8,8 +8,11 @@ from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+
+from jaxtuples._checks import is_traced
 
 Result = TypeVar("Result")
 
@@ -19,6 +22,10 @@ def without_repeats(function: Callable[..., Result], *arguments: Any) -> Result:
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     seen: dict[Hashable, core.JaxprEqn] = {}
     earlier: dict[core.Var, core.Var] = {}
+    constants: dict[Hashable, core.Var] = {}
+    for name, value in zip(traced.jaxpr.constvars, traced.consts, strict=True):
+        if not is_traced(value) and not jnp.issubdtype(value.dtype, jax.dtypes.extended):
+            earlier[name] = constants.setdefault((name.aval, np.asarray(value).tobytes()), name)
 
     def first(atom: Any) -> Any:
         return atom if isinstance(atom, core.Literal) else earlier.get(atom, atom)

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Int, Real, UInt32
 from jaxtuples._compiling import lenient
 from jaxtuples._kernels.fusion import unfused
 from jaxtuples._kernels.indexing import take
+from jaxtuples._kernels.platforms import by_platform
 
 _LANES = 64  # With fewer, LLVM unrolls the loop over lanes instead of vectorising it.
 _FEWEST_ROWS = 16  # Below this, the empty lanes cost more than the network saves.
@@ -29,7 +30,7 @@ def argsort(values: Real[Array, " n"]) -> Int[Array, " n"]:
     rows = lax.stop_gradient(values)[None]
     if not 2 <= len(values) <= _LONGEST_ROW:
         return native_argsort(rows)[0]
-    return lax.platform_dependent(rows, cpu=packed_argsort, default=native_argsort)[0]
+    return by_platform(rows, cpu=packed_argsort, default=native_argsort)[0]
 
 
 def native_argsort(rows: Real[Array, "rows n"]) -> Int[Array, "rows n"]:

@@ -3,13 +3,16 @@
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxtuples._compiling import ONCE, jit_with
 from jaxtuples._kernels.shuffling import permutation, permutations
 from jaxtuples.designs._allocation import Allocation
+from jaxtuples.designs._assignment import Assignment
 from jaxtuples.designs._matched import MatchedDesign
 from jaxtuples.matching import stratum_codes, tour
+
+_FEW_UNITS = 4096
 
 
 def assign_with_leftovers(
@@ -39,7 +42,10 @@ def assign_with_leftovers(
     if len(counts) > 1:
         codes = stratum_codes(strata[~is_left])
         design = eqx.tree_at(lambda d: d.matcher.strata, design, codes, is_leaf=lambda x: x is None)
-    drawn = jax.device_get(design(design_key, points[~is_left])).on_runs()
+    is_brief = design.matcher.method in ("quick", "polished") and len(points) <= _FEW_UNITS
+    drawn = jax.device_get(
+        (_briefly if is_brief else _assign)(design, design_key, points[~is_left])
+    )
     arm[~is_left], members, kinds = drawn.arm, drawn.members, 1
     if drawn.confounding is not None:
         members, kinds = np.argsort(drawn.stratum, stable=True), drawn.confounding.kinds
@@ -49,6 +55,15 @@ def assign_with_leftovers(
         whole[:] = whole[tour(points[whole].mean(1), strata[whole[:, 0]])]
     block[members] = np.arange(len(members))[:, None]
     return arm, block
+
+
+def _assign(design: MatchedDesign, key: PRNGKeyArray, x: Float[ArrayLike, "units p"]) -> Assignment:
+    return design(key, x).on_runs()
+
+
+# A few units take less time to match than to compile for. The older matchers stay as they were
+# compiled, since other rounding could change their blocks.
+_briefly = jit_with(ONCE)(_assign)
 
 
 @jit_with(ONCE)

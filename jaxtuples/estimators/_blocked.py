@@ -129,7 +129,7 @@ class Blocked(MeansEstimator):
         parts = jnp.stack([influence * between, influence * within]).sum(1)
         seen = ((cells.influence() > 0) & between[:, None]).sum(0, dtype=blocks.dtype).min()
         seen *= 2 - safe_divide(seen, blocks)  # The blocks with data in either of two arms.
-        spare = 2 * (within * (cells.counts.mean(1) - 1)).sum()  # A contrast has two arms or more.
+        spare = cells.spare_units(within)
         degrees = jnp.maximum(jnp.stack([seen - 1, spare]), 1)
         return Evidence(rows, 1 / ((parts / parts.sum()) ** 2 / degrees).sum())
 

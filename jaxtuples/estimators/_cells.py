@@ -108,6 +108,15 @@ class Cells(NamedTuple):
         """The variance of each cell's total, if every unit had noise of variance one."""
         return self.totals(self.pull**2)
 
+    def spare_units(self, chosen: Bool[Array, " blocks"]) -> Float[Array, ""]:
+        """The degrees of freedom within these blocks' cells, of the thinnest arm and another."""
+        pull = lax.stop_gradient(self.pull)
+        second, fourth = ((self.totals(pull**n) * chosen[:, None]).sum(0) for n in (2, 4))
+        is_thinnest = jnp.arange(len(second)) == second.argmax()
+        pair = jnp.where(is_thinnest, 1, 1 / (len(second) - 1))
+        units = safe_divide((pair * second).sum() ** 2, (pair * fourth).sum())
+        return units * (1 - safe_divide(chosen.sum(), (chosen * self.counts.mean(1)).sum()))
+
     def effective_blocks(self, chosen: Bool[Array, " blocks"]) -> Float[Array, ""]:
         """How many equal blocks the `chosen` are worth in a typical arm (Kish, 1965)."""
         spreads = jnp.sqrt(lax.stop_gradient(self.influence())) * chosen[:, None]

@@ -8,6 +8,7 @@ import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Shaped
@@ -47,7 +48,7 @@ class Confounded(MeansEstimator):
         means, rows = blocks.fit(experiment.outcomes)
         if replicates := self._replicates(experiment):
             return means, self._by_neighbours(blocks, rows, replicates)
-        # Each fraction's blocks show the covariance of its own effects only, so do not pool them.
+        # Effects that are aliased within blocks have another covariance in each fraction.
         joint = Term(rows, df=jnp.maximum(blocks.fewest_alike() - 1, 1))
         return means, Spread((Term(rows, df=blocks.least_df()),), (joint,))
 
@@ -64,7 +65,12 @@ class Confounded(MeansEstimator):
             flag(needs(blocks.is_unreplicated), Status.UNREPLICATED),
         )
         df = fit.df if blocks.is_one_scheme else 1 / contrast.over_effects(1 / blocks.df())
-        return dataclasses.replace(fit, df=df, status=status)
+        scatter = fit.scatter
+        if scatter is not None and not self._replicates(experiment):
+            ((part, fewest),) = scatter.free
+            pooled = jnp.where(blocks.show_alike(contrast), jnp.asarray(df).min(), fewest)
+            scatter = scatter._replace(free=((part, pooled),))
+        return dataclasses.replace(fit, df=df, status=status, scatter=scatter)
 
     def evidence(self, experiment: Experiment, covariates: int) -> Evidence:
         blocks = _Blocks.of(experiment)
@@ -165,7 +171,7 @@ class _Blocks(NamedTuple):
             offsets = inverse_walsh_hadamard(pooled)
             fitted = inverse_walsh_hadamard(jnp.where(self.balanced, pooled, own))
         scores = self.pull * (outcomes - level - take(fitted.ravel(), self.group))
-        usual = self._of_blocks((self.reach * self.balanced).sum(1) / self.balanced.sum(1).clip(1))
+        usual = self._of_blocks(jnp.where(self.balanced, self.reach, 1).mean(1))
         room = 1 - self._by_cell(self.pull) * usual[:, None]
         rows = safe_divide(self._by_cell(scores), safe_sqrt(room))
         if not self.is_one_scheme:
@@ -195,6 +201,13 @@ class _Blocks(NamedTuple):
         fewest = 1 / self._parts().max() * len(self.shares)
         informing = jnp.where(self.balanced.any(0), (alike * self.balanced).sum(0), jnp.inf)
         return lax.stop_gradient(jnp.minimum(informing.min(), fewest))
+
+    def show_alike(self, contrast: Contrast) -> Bool[Array, ""]:
+        """Whether no two contrasts are aliased within blocks, so that all show one covariance."""
+        principal = jnp.asarray(self.confounding.principal, self.pull.dtype)
+        whole = contrast.sandwich(jnp.ones_like(principal[0]))
+        own = jax.vmap(contrast.sandwich)(principal / principal.mean(1, keepdims=True))
+        return (abs(own - whole) <= rank_tolerance(whole) * whole.max()).all()
 
     def worth(self, count: int) -> Float[Array, ""]:
         """What the first `count` blocks are worth, as a share of as many equal ones (Kish)."""

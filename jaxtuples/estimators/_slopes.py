@@ -12,7 +12,7 @@ from jaxtuples._kernels.batching import sequential_on_cpu
 from jaxtuples._kernels.linear import matmul, rank_tolerance, safe_divide
 from jaxtuples.designs import Allocation
 
-_FOLDS = 5
+_FOLDS, _SHORT = 5, 8
 _CAUTION = 1.5  # How many times its noise a term's fit must exceed to count at all.
 _MOST_ARMS_WITH_OWN_SLOPES = 7
 
@@ -76,7 +76,7 @@ def held_out_fits(
     every_x, every_y, every_weight = (lax.collapse(each, 0, 2) for each in (own_x, y, weights))
 
     def noise_in(fold: tuple[Array, Array, Array]) -> Float[Array, " terms"]:
-        fitted = (every_x * matmul(levels.T, fold[0])).sum(2)
+        fitted = _total(every_x * matmul(levels.T, fold[0]))
         errors = every_y - _within(fitted, every_weight) - allocation.repeat(fold[1])
         return matmul(fold[2], errors.ravel() ** 2)
 
@@ -84,7 +84,11 @@ def held_out_fits(
     noise = lax.map(noise_in, (slopes, arm_levels, known.exposure))
     fit = _einsum("ftp,ftpq,ftq->ft", slopes, known.own, slopes)
     slopes *= jnp.maximum(1 - _CAUTION * safe_divide(noise, fit), 0)[..., None]
-    return _einsum("bsp,btp->bst", x, slopes[np.arange(blocks) // 2 % folds])
+    # One product for each fold, since one for each block would be slow where they are small.
+    fits = matmul(lax.collapse(own_x, 1, 3), slopes.mT).reshape(
+        folds, -1, 2 * x.shape[1] * len(coding)
+    )
+    return fits.swapaxes(0, 1).reshape(-1, x.shape[1], len(coding))[:blocks]
 
 
 def _geometry(
@@ -134,8 +138,14 @@ def _inverse(matrices: Float[Array, "folds n n"]) -> Float[Array, "folds n n"]:
 
 def _within(values: Float[Array, "... size"], weights: Float[Array, "... size"]) -> Array:
     """Less the weighted mean of each block."""
-    shares = safe_divide(weights, weights.sum(-1, keepdims=True))
-    return values - (shares * values).sum(-1, keepdims=True)
+    return values - safe_divide(_total(weights * values), _total(weights))[..., None]
+
+
+def _total(values: Float[Array, "... size"]) -> Float[Array, "..."]:
+    """A CPU's reduction over a short last axis is ten times as slow as adding its slices."""
+    if values.shape[-1] > _SHORT:
+        return values.sum(-1)
+    return functools.reduce(jnp.add, jnp.unstack(values, axis=-1))
 
 
 def _by_arm(values: Float[Array, "... blocks size"], allocation: Allocation) -> Array:

@@ -16,6 +16,7 @@ def swap_units(
     points: Float[Array, "units p"],
     strata: Int[Array, " units"] | None,
     blocks: Int[Array, "blocks size"],
+    sweeps: int = _MOST_SWEEPS,
 ) -> Int[Array, "blocks size"]:
     """Each block in turn offers each of its units for the best one elsewhere in its stratum."""
     count, size = blocks.shape
@@ -49,7 +50,7 @@ def swap_units(
         return units, turn + 1, jnp.where(swaps.any(), turn + 1, last_swap)
 
     units, _, _ = lax.while_loop(
-        lambda state: (state[1] < state[2] + size) & (state[1] < _MOST_SWEEPS * size),
+        lambda state: (state[1] < state[2] + size) & (state[1] < sweeps * size),
         offer,
         (blocks.ravel(), jnp.int32(0), jnp.int32(0)),
     )

@@ -11,9 +11,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 import jaxtuples as jt
+from jaxtuples._kernels.threefry import fast, split
 from jaxtuples.paper._data import SCHOOL_COVARIATES, STAND_IN, schools
 from jaxtuples.paper._table import Settings, Table, cells_of, run_notes
 from jaxtuples.simulation import Job, Options, Scenario
@@ -96,19 +97,19 @@ class FirstFactor(jt.estimators.Estimator):
 
 
 class RandomQuartiles(jt.designs.Design):
-    """`Stratified(quantiles=4, column="random")` among the first `observed` columns."""
+    """`Stratified(quantiles=4, column="random")`, among the columns that are not padding."""
 
     arms: int
-    observed: Int[Array, ""]
 
     def __call__(self, key: PRNGKeyArray, covariates: Any) -> jt.designs.Assignment:
-        column = _random_column(key, covariates, self.observed)
-        return jt.designs.Stratified(self.arms, quantiles=4)(key, column)
+        return jt.designs.Stratified(self.arms, quantiles=4)(key, _random_column(key, covariates))
 
 
 @jax.jit
-def _random_column(key: PRNGKeyArray, x: Float[Array, "units p"], observed: Array) -> Array:
-    return x[:, jax.random.randint(jax.random.split(key, 3)[0], (), 0, observed, jnp.int32)]
+def _random_column(key: PRNGKeyArray, x: Float[Array, "units p"]) -> Float[Array, " units"]:
+    """It depends on nothing of one design's own, so all of them share it and its sorts."""
+    observed = x.any(0).sum(dtype=jnp.int32)
+    return x[:, jax.random.randint(fast(split(key, 3)[0]), (), 0, observed, jnp.int32)]
 
 
 def _widened(dgp: jt.dgps.Calibrated, columns: int) -> jt.dgps.Calibrated:
@@ -187,7 +188,7 @@ def _designs(covariates: int, factors: int) -> dict[str, jt.designs.Design]:
         "MT2": jt.designs.MatchedTuples(arms, replicates=2, method=method),
         "MP-B": jt.designs.FactorPairs(factors, method=method),
         "C": jt.designs.Complete(arms),
-        "Large-4": RandomQuartiles(arms, jax.device_put(np.int32(covariates))),
+        "Large-4": RandomQuartiles(arms),
         "RE": jt.designs.Rerandomized(arms, metric="standardized"),
     }
 

@@ -21,16 +21,20 @@ _UNITS_IN_CACHE = 2**16
 _MOST_UNITS = 2**22
 
 
-def chunk_of(plan: Plan, replications: int, platform: str, asked: int | None = None) -> int:
+def chunk_of(
+    plan: Plan, replications: int, platform: str, asked: int | None = None, workers: int = 1
+) -> int:
     """Samples in a chunk: few enough for a CPU's cache, or enough to fill an accelerator.
 
     From 64 replications on, their number does not matter, so that one program serves them all.
+    Fewer are shared among the `workers`.
     """
     chunk = max(1, _MOST_UNITS // plan.units)
     if platform == "cpu":
         chunk = min(chunk, _CPU_LANES * max(1, _UNITS_IN_CACHE // _CPU_LANES // plan.units))
     if asked or replications < _CPU_LANES:
-        chunk = min(asked or chunk, 2 ** (replications - 1).bit_length())
+        each = replications if asked else -(-replications // workers)
+        chunk = min(asked or chunk, 2 ** (each - 1).bit_length())
     return max(1, chunk // plan.assignments)
 
 

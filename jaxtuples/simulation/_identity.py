@@ -7,7 +7,6 @@ user's own code and the values that it reads stand in for it.
 import functools
 import hashlib
 import sys
-from pathlib import Path
 from typing import Any
 
 import equinox as eqx
@@ -15,7 +14,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jaxtuples._fingerprint import digest_of, fingerprint
+from jaxtuples._fingerprint import digest_of, fingerprint, library_digest
 from jaxtuples.simulation._plan import Plan
 from jaxtuples.simulation._replication import replicate
 
@@ -28,7 +27,7 @@ def identify(plan: Plan, key: Any) -> Identity:
     program = eqx.filter_make_jaxpr(functools.partial(replicate))(plan, key)[0]  # Traced afresh.
     _digest(program, digest, {})
     return {
-        "program": [f"{jax.__version__} {_library()}", digest.hexdigest()],
+        "program": [f"{jax.__version__} {library_digest()}", digest.hexdigest()],
         "code": [sys.implementation.cache_tag, code],
     }
 
@@ -70,9 +69,3 @@ def _digest(part: Any, digest: Any, numbers: dict[Any, int]) -> None:
     digest.update(text.encode())
     for child in children:
         _digest(child, digest, numbers)
-
-
-@functools.cache
-def _library() -> str:
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()

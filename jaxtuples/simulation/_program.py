@@ -13,6 +13,7 @@ from jaxtyping import Array, Int, PRNGKeyArray, UInt32
 
 from jaxtuples._compiling import HOT, MANY_AXES, ONE_CORE, supported
 from jaxtuples.simulation._chunks import run_steps
+from jaxtuples.simulation._kept import kept
 from jaxtuples.simulation._plan import Plan
 from jaxtuples.simulation._rows import Rows
 from jaxtuples.simulation._threads import in_background
@@ -128,21 +129,29 @@ def _launch(
     """Results with leading axes (devices, most steps, replications), whole on every host."""
     mesh, everywhere = static.mesh, PartitionSpec()
 
+    def plan_of(arrays: list[Any]) -> Plan:
+        return static.structure.unflatten(eqx.combine(arrays, list(static.constants)))
+
     def on_device(arrays: list[Any], key: Array, start: Array, steps: Array) -> Any:
-        key = jax.random.wrap_key_data(key, impl=static.key_kind)
-        plan = static.structure.unflatten(eqx.combine(arrays, list(static.constants)))
+        key, plan = jax.random.wrap_key_data(key, impl=static.key_kind), plan_of(arrays)
         if mesh.size > 1:
             start += (jax.lax.axis_index(AXIS) * steps).astype(jnp.uint32) * static.chunk
         results = run_steps(
             plan, key, start, steps, chunk=static.chunk, most_steps=static.most_steps
         )
-        return jax.tree.map(lambda leaf: leaf[None], results)
+        return [jax.tree.map(lambda leaf: leaf[None], tuple(rows)) for rows in results]
 
     if mesh.size == 1:
-        return on_device(arrays, key, start, steps)
-    results = jax.shard_map(
-        on_device, mesh=mesh, in_specs=everywhere, out_specs=PartitionSpec(AXIS), check_vma=False
-    )(arrays, key, start, steps)
+        parts = (plan_of(arrays), str(static.key_kind), static.chunk, static.most_steps)
+        results = kept(on_device, (arrays, key, start, steps), parts)
+    else:
+        results = jax.shard_map(
+            on_device,
+            mesh=mesh,
+            in_specs=everywhere,
+            out_specs=PartitionSpec(AXIS),
+            check_vma=False,
+        )(arrays, key, start, steps)
     if mesh.is_multi_process:
-        return jax.lax.with_sharding_constraint(results, NamedSharding(mesh, everywhere))
-    return results
+        results = jax.lax.with_sharding_constraint(results, NamedSharding(mesh, everywhere))
+    return [Rows(*rows) for rows in results]

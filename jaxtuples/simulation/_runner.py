@@ -41,7 +41,8 @@ class Runner:
         self._mesh = mesh = Mesh(np.array(devices or jax.devices()), (AXIS,))
         device = mesh.local_devices[0]
         self._compile = functools.partial(Program, plan, key, mesh, edition)
-        self._first = self._compile(chunk_of(plan, replications, device.platform, chunk))
+        workers = cores() if mesh.size == 1 and device.platform == "cpu" else mesh.size
+        self._first = self._compile(chunk_of(plan, replications, device.platform, chunk, workers))
         self._memory = None if chunk else memory or _default_memory(device)
 
     @functools.cached_property

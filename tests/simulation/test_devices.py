@@ -14,6 +14,7 @@ import pytest
 
 import jaxtuples as jt
 from jaxtuples import designs, estimators
+from jaxtuples._kernels import platforms
 from jaxtuples.simulation import Scenario, load
 from jaxtuples.simulation._plan import Plan
 from jaxtuples.simulation._runner import Runner
@@ -107,7 +108,9 @@ def everything(key):
     )
 
 
-def test_everything_lowers_for_accelerators_without_a_host_callback():
+def test_everything_lowers_for_accelerators_without_a_host_callback(monkeypatch):
+    monkeypatch.setattr(platforms, "has_accelerator", lambda: True)
+    jax.clear_caches()
     program = jax.jit(everything)
     for platform in ("cuda", "tpu"):
         text = jax.export.export(program, platforms=[platform])(KEY).mlir_module()
@@ -134,5 +137,7 @@ def test_the_accelerators_branches_agree_with_the_cpus(monkeypatch):
         return jt.simulate(KEY, dgp, choices, [-1, 1], units=8, replications=20)
 
     expected = chain()
+    monkeypatch.setattr(platforms, "has_accelerator", lambda: True)
     monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, default, cpu: default(*args))
     chex.assert_trees_all_close(chain(), expected, atol=1e-5)
+    jax.clear_caches()

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jaxtuples._status import Status
 from jaxtuples._text import listing
-from jaxtuples.contrasts import Contrast
+from jaxtuples.contrasts import Contrast, matrix
 from jaxtuples.estimators import ComplierEstimate, Estimate, Grouping
 from jaxtuples.inference import AndersonRubin
 from jaxtuples.numpy._analysis import _cautions
@@ -149,9 +149,13 @@ class Question:
     ) -> tuple[float | None, float | None, float | None]:
         """Wald's statistic and p-value, where they exist, and any randomization p-value."""
         options, (assigned, null) = self.options, less_null(data, self.null)
-        if options.has_compliers:
-            fit = self._estimate(assigned, dataclasses.replace(options, has_compliers=False)).fit
-        test = jax.device_get(infer_together(fit, np.eye(len(null))[tested], null[tested]))
+        hypothesis = np.eye(len(null))[tested]
+        # In confounded blocks, fewer effects can have more degrees of freedom together.
+        if options.has_compliers or data.confounding is not None:
+            alone = dataclasses.replace(self, contrast=matrix(np.asarray(self.contrast)[tested]))
+            fit = alone._estimate(assigned, dataclasses.replace(options, has_compliers=False)).fit
+            hypothesis = np.eye(len(tested))
+        test = jax.device_get(infer_together(fit, hypothesis, null[tested]))
         exact = options.draws and float(shuffled(data, self.contrast, self.null, options, tested))
         if test.status != Status.OK:
             return None, None, exact
