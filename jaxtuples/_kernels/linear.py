@@ -65,8 +65,6 @@ def whiten(columns: Float[Array, "n p"]) -> tuple[Float[Array, "n p"], Int[Array
     """
     scaled = standardize(columns)
     root, rank = _inverse_root(scaled)
-    if len(root) == 1:  # The root is 1, and XLA's products of that shape are slow.
-        return scaled, rank
     return matmul(scaled, root), rank  # Unlike an SVD's left vectors, this keeps equal rows equal.
 
 

@@ -61,7 +61,7 @@ class _Effects(Contrast):
 
     @property
     def _signs(self) -> Int[np.ndarray, "#contrasts"]:
-        return np.ones(1, np.int8)
+        return np.ones(1, np.int32)
 
     @property
     def _scale(self) -> float:
@@ -80,7 +80,7 @@ class _Effects(Contrast):
 
     def __call__(self, values: Float[Array, "*batch arms"]) -> Float[Array, "*batch contrasts"]:
         effects = self._chosen(walsh_hadamard(values) * self._scale)
-        return effects if self._signs.min() > 0 else effects * self._signs
+        return effects if self._signs.min() > 0 else jnp.where(self._signs > 0, effects, -effects)
 
     def squared(self, values: Float[Array, " arms"]) -> Float[Array, " contrasts"]:
         return jnp.full(self.shape[0], values.sum() * self._scale**2)
@@ -92,7 +92,8 @@ class _Effects(Contrast):
         # The product of two effects' signs is the sign of the effect with their odd bits.
         effects = np.asarray(self._effects, np.int32)
         products = take(walsh_hadamard(diagonal), effects[:, None] ^ effects) * self._scale**2
-        return products if self._signs.min() > 0 else products * np.outer(self._signs, self._signs)
+        signs = self._signs.astype(diagonal.dtype)
+        return products if signs.min() > 0 else products * np.outer(signs, signs)
 
     def totals(self) -> Float[Array, " contrasts"]:
         return jnp.zeros(self.shape[0])
@@ -156,7 +157,7 @@ class _Chosen(_Effects):
 
     @property
     def _signs(self) -> Int[np.ndarray, " contrasts"]:
-        return np.array(self.signs, np.int8)
+        return np.array(self.signs, np.int32)
 
 
 def up_to(factors: tuple[str, ...], order: int) -> Contrast:

@@ -77,7 +77,7 @@ def test_simulating_ten_factors_builds_nothing_of_size_arms_by_arms():
         ((4, 6), {}, r"shape \(blocks, 2\*\*K\)"),
         ((1, 4), {}, "Too few blocks"),
         ((3, 4), {"variance": "contrast_pairs"}, "at least 4"),
-        ((4, 4), {"factors": ["a"]}, "give 2 names"),
+        ((4, 4), {"factors": ["a"]}, "Give names for all its factors"),
     ],
 )
 def test_bad_input(shape, options, message):

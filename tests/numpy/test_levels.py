@@ -1,6 +1,7 @@
 """A small part of `benchmarks/levels.py`."""
 
 import pytest
+from layouts import MAKE_UPS
 from levels import Cell, rates
 
 
@@ -18,7 +19,7 @@ def test_levels_with_twenty_blocks(x64, layout, variance, population, adjusted, 
     for process, *weighting in [
         ("constant", False, False, False),
         ("skewed", True, True, False),
-        ("varying", False, False, True),
+        ("varying", False, False, layout in MAKE_UPS),
     ]:
         cell = Cell(layout, 20, variance, population, adjusted, compliers, process, *weighting)
         found = rates(cell, 2000)

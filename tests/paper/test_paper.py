@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxtuples.cli import _reproduce
+from jaxtuples.cli._commands import _reproduce
 from jaxtuples.paper import _ghana, _models, _schools
 from jaxtuples.paper._table import Settings
 

@@ -1,6 +1,7 @@
 """Estimate the effects in an experiment."""
 
 import argparse
+import difflib
 import math
 from pathlib import Path
 from typing import Any
@@ -178,6 +179,11 @@ def _blocks(
         return None
     if options.block or assigned or columns.sheet.has(title) or columns.sheet.has(prefix + SEED):
         return _ordered(columns, title)
+    if near := difflib.get_close_matches(fold(title), list(map(fold, columns.sheet.header)), 1):
+        raise ValueError(
+            f"There is no column {title}. Did you mean {near[0]!r}? Name the blocks with --block, "
+            "or pass --no-blocks."
+        )
     note(
         f"There is no column {title}, so the units are taken to be completely randomized. Name "
         "any blocks or strata with --block, or confirm this with --no-blocks."
