@@ -7,6 +7,7 @@ import nox
 PROJECT = nox.project.load_toml("pyproject.toml")
 nox.options.default_venv_backend = "venv"
 LAZY = "--no-compile"  # Most installed modules are never imported.
+BYTECODE = {"PYTHONDONTWRITEBYTECODE": None}  # Those that are, the tests import in many processes.
 
 
 @nox.session
@@ -17,7 +18,7 @@ def tests(session: nox.Session) -> None:
     session.run("ruff", "format", "--check", ".")
     session.run("lint-imports", "--no-cache")
     session.run("pyright", env={"PYRIGHT_PYTHON_IGNORE_WARNINGS": "1"})
-    session.run("pytest", "-n", "auto", "--dist", "worksteal", *session.posargs)
+    session.run("pytest", "-n", "auto", "--dist", "worksteal", *session.posargs, env=BYTECODE)
 
 
 @nox.session
@@ -34,4 +35,4 @@ def newest(session: nox.Session) -> None:
     dependencies = nox.project.dependency_groups(PROJECT, "dev")
     session.install(LAZY, "--upgrade", "-e", ".[all]", "jax", "jaxlib", *dependencies)
     session.run("python", "-c", "import jax; print('JAX', jax.__version__)")
-    session.run("pytest", "-n", "auto", "--dist", "worksteal", *session.posargs)
+    session.run("pytest", "-n", "auto", "--dist", "worksteal", *session.posargs, env=BYTECODE)

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from timing import print_header, print_row, race
 
 import jaxtuples as jt
-from jaxtuples.paper._data import schools
+from jaxtuples.paper import schools
 from jaxtuples.simulation import Scenario, simulate_scenarios
 
 KEY, UNITS, NOISE, FACTORS = jax.random.key(0), 1280, 0.1, range(1, 7)

@@ -5,8 +5,7 @@ import itertools
 from inputs import schools_option
 from timing import print_header, print_row
 
-from jaxtuples.paper._schools import COVARIATES, FACTORS, Cell, simulate_cells
-from jaxtuples.paper._table import Settings
+from jaxtuples.paper import COVARIATES, FACTORS, Cell, Settings, simulate_cells
 
 TESTS = list(itertools.product((0.0, 0.1), ("tuples", "contrast_pairs")))
 

@@ -11,8 +11,8 @@ from scipy import optimize, special
 from timing import print_header, print_row
 
 import jaxtuples.numpy as jtn
-from jaxtuples.matching._matcher import Matcher, Matching
-from jaxtuples.tuning._forecast import DESIGNS
+from jaxtuples.matching import Matcher, Matching
+from jaxtuples.tuning import DESIGNS
 
 EFFECT, TARGET, ALPHA = 0.3, 0.8, 0.05
 ROWS, SHARES = (20, 50, 200), {"weak": 0.1, "strong": 0.8}

@@ -13,8 +13,8 @@ from timing import Timing, in_fresh_process, print_header, print_row, race, seco
 
 import jaxtuples as jt
 from jaxtuples._compiling import HOT, jit_with
-from jaxtuples.matching._matcher import Matcher, Matching
-from jaxtuples.paper._data import schools
+from jaxtuples.matching import Matcher, Matching
+from jaxtuples.paper import schools
 
 UNITS, SAMPLES = 1280, 8
 
@@ -70,6 +70,21 @@ def speed(table: np.ndarray) -> None:
             f"{times[base].warm / warm:.1f}",
             f"{compilation:.1f}",
         )
+
+
+def in_simulations(table: np.ndarray) -> None:
+    """Whole replications of 1,280 resampled schools, with a launch on each core."""
+    dgp = jt.dgps.FromFunction(lambda x, arm, noise: noise, arms=2, covariates=table, means=[0, 0])
+    run = functools.partial(jt.simulate, jax.random.key(0), dgp, units=UNITS, replications=128)
+    jobs = {
+        method: functools.partial(run, jt.designs.MatchedTuples(2, method=method), [-1, 1])
+        for method in ("quick", "pairing")
+    }
+    times = race(jobs, rounds=3)
+    print_header("Matcher", "ms a replication", "Times as fast", "Compile (s)")
+    for name, (warm, compilation) in times.items():
+        speed = times["pairing"].warm / warm
+        print_row(name, f"{warm / 128 * 1e3:.1f}", f"{speed:.1f}", f"{compilation:.1f}")
 
 
 def quality(table: np.ndarray) -> None:
@@ -153,6 +168,7 @@ def main() -> None:
     """Print the tables."""
     table, _ = schools(schools_option(__doc__))
     speed(table)
+    in_simulations(table)
     tree(table)
     quality(table)
     large_blocks(table)

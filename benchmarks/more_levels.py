@@ -1,6 +1,7 @@
 """How often `analyze` itself rejects a truth at 5%, with options that `levels.py` leaves out."""
 
 import contextlib
+import sys
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -63,6 +64,15 @@ def randomized(joint: bool) -> Trial:
     return trial
 
 
+def confounded(rng: np.random.Generator, blocks: int) -> float:
+    """A joint randomization test of the main effects of a 2**3 in blocks of 4."""
+    arm, block = np.tile([0, 3, 5, 6, 1, 2, 4, 7], blocks // 2), np.arange(4 * blocks) // 4
+    y = rng.normal(size=blocks)[block] + rng.exponential(size=len(arm))
+    factors, seed = {str(k): arm >> k & 1 for k in range(3)}, int(rng.integers(2**32))
+    fit: Any = jtn.analyze(y, factors, block, order=1, joint=True, draws=39, seed=seed)
+    return fit.joint[0].p_randomization
+
+
 def take_up(gain: float) -> Trial:
     """The offer raises take-up by `gain`, and take-up goes closely with the noise."""
 
@@ -83,6 +93,7 @@ TRIALS = {
     "`max_t`": corrected("max_t"),
     "`draws`": randomized(False),
     "`draws`, joint": randomized(True),
+    "`draws`, joint, confounded blocks": confounded,
     **{f"`received`, take-up {gain:.0%}": take_up(gain) for gain in (0.1, 0.3, 0.5, 0.6)},
 }
 
@@ -97,11 +108,12 @@ def size(trial: Trial, blocks: int) -> str:
 
 
 def main() -> None:
-    """Print a row for each option."""
+    """Print a row for each option, or for those that the arguments name."""
     warnings.simplefilter("ignore", jtn.DataWarning)
     print_header("Option", *(f"{blocks} blocks" for blocks in BLOCKS))
     for name, trial in TRIALS.items():
-        print_row(name, *(size(trial, blocks) for blocks in BLOCKS))
+        if all(word in name for word in sys.argv[1:]):
+            print_row(name, *(size(trial, blocks) for blocks in BLOCKS))
 
 
 if __name__ == "__main__":

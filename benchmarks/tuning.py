@@ -7,8 +7,7 @@ from inputs import schools_option
 from timing import print_header, print_row, seconds
 
 import jaxtuples as jt
-from jaxtuples.paper._data import schools
-from jaxtuples.paper._models import HYPOTHESES, MODELS, parameters, tested_designs
+from jaxtuples.paper import HYPOTHESES, MODELS, parameters, schools, tested_designs
 
 PILOT, UNITS, FACTORS, PILOTS, SAMPLES = 200, 1280, 4, 6, 3
 MAIN = jt.contrasts.effect(FACTORS, 1)

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -10,11 +11,18 @@ from jaxtuples.cli import main
 os.environ["JAX_COMPILATION_CACHE_DIR"] = ""  # Commands under test leave the user's cache alone.
 if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it does not know.
     os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"  # It compiles much sooner.
+jax.config.update("jax_traceback_in_locations_limit", 0)  # Under pytest they are long.
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20)
 settings.load_profile("seeded")
 
 DATA = Path(os.environ.get("JAXTUPLES_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+def pytest_collection_finish():
+    # Tracing makes many objects, and each full collection would go through every module's too.
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture

@@ -1,5 +1,7 @@
 """Products, scaling and least squares that tolerate constant and collinear columns."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -7,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxtuples._kernels.batching import sequential_on_cpu
 
-_LONGEST_PRODUCT = 2**16
+_LONGEST_PRODUCT, _SHORT_ROW = 2**16, 8
 
 
 def matmul(left: Float[ArrayLike, "..."], right: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
@@ -20,6 +22,13 @@ def column_means(table: Float[Array, "rows columns"]) -> Float[Array, " columns"
     if len(table) > _LONGEST_PRODUCT:  # A reduction adds in a tree, and so keeps its digits.
         return table.mean(0)
     return matmul(jnp.ones(len(table), table.dtype), table) / len(table)
+
+
+def row_sums(table: Float[Array, "*rows columns"]) -> Float[Array, "*rows"]:
+    """`table.sum(-1)`. Over a few columns, XLA's CPU reduction is much slower than adding them."""
+    if table.shape[-1] > _SHORT_ROW:
+        return table.sum(-1)
+    return functools.reduce(jnp.add, jnp.unstack(table, axis=-1))
 
 
 def safe_divide(top: Float[ArrayLike, "..."], bottom: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from jaxtuples._kernels.features import Features, check_features, expand
 from jaxtuples._kernels.indexing import take
-from jaxtuples._kernels.linear import matmul, safe_divide, safe_sqrt, whiten
+from jaxtuples._kernels.linear import matmul, row_sums, safe_divide, safe_sqrt, whiten
 from jaxtuples.designs import Assignment
 from jaxtuples.estimators._contrast_pairs import ContrastPairs
 from jaxtuples.estimators._estimator import Experiment
@@ -49,7 +49,7 @@ class CrossFitted(MeansEstimator):
         y = take(experiment.outcomes, members) - plain.level
         centred = y - allocation.repeat(plain.offsets)
         fits = held_out_fits(x.reshape(*y.shape, -1), centred, weights, coding, allocation)
-        residuals = y - (fits * allocation.repeat(coding).T).sum(2)
+        residuals = y - row_sums(fits * allocation.repeat(coding).T)
         in_order = jnp.arange(y.size, dtype=jnp.int32)
         tabled = Assignment(
             allocation.arm_of(in_order), arms=allocation, members=in_order.reshape(y.shape)

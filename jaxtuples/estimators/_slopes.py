@@ -9,10 +9,10 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxtuples._kernels.batching import sequential_on_cpu
-from jaxtuples._kernels.linear import matmul, rank_tolerance, safe_divide
+from jaxtuples._kernels.linear import matmul, rank_tolerance, row_sums, safe_divide
 from jaxtuples.designs import Allocation
 
-_FOLDS, _SHORT = 5, 8
+_FOLDS = 5
 _CAUTION = 1.5  # How many times its noise a term's fit must exceed to count at all.
 _MOST_ARMS_WITH_OWN_SLOPES = 7
 
@@ -76,7 +76,7 @@ def held_out_fits(
     every_x, every_y, every_weight = (lax.collapse(each, 0, 2) for each in (own_x, y, weights))
 
     def noise_in(fold: tuple[Array, Array, Array]) -> Float[Array, " terms"]:
-        fitted = _total(every_x * matmul(levels.T, fold[0]))
+        fitted = row_sums(every_x * matmul(levels.T, fold[0]))
         errors = every_y - _within(fitted, every_weight) - allocation.repeat(fold[1])
         return matmul(fold[2], errors.ravel() ** 2)
 
@@ -138,14 +138,7 @@ def _inverse(matrices: Float[Array, "folds n n"]) -> Float[Array, "folds n n"]:
 
 def _within(values: Float[Array, "... size"], weights: Float[Array, "... size"]) -> Array:
     """Less the weighted mean of each block."""
-    return values - safe_divide(_total(weights * values), _total(weights))[..., None]
-
-
-def _total(values: Float[Array, "... size"]) -> Float[Array, "..."]:
-    """A CPU's reduction over a short last axis is ten times as slow as adding its slices."""
-    if values.shape[-1] > _SHORT:
-        return values.sum(-1)
-    return functools.reduce(jnp.add, jnp.unstack(values, axis=-1))
+    return values - safe_divide(row_sums(weights * values), row_sums(weights))[..., None]
 
 
 def _by_arm(values: Float[Array, "... blocks size"], allocation: Allocation) -> Array:

@@ -71,7 +71,7 @@ def joint_randomization_p_value(
 ) -> Float[Array, ""]:
     """As `randomization_p_value`, for all the contrasts together.
 
-    The statistic is Wald's. With no more than two blocks for each contrast, their covariance is
+    The statistic is Wald's. With no more than two replicates for each contrast, their covariance is
     barely estimable, and it is the sum of squares of an analysis of variance instead.
     """
     chosen = default_estimator(assignment) if estimator is None else as_estimator(estimator)
@@ -79,6 +79,8 @@ def joint_randomization_p_value(
     assignment, contrast = on_runs(assignment, contrast)
     outcomes = _less_effects(outcomes, assignment, contrast, null)
     blocks = assignment.strata if assignment.members is None else len(assignment.members)
+    if blocks == 1 or assignment.confounding is not None:  # Then a block is no replicate.
+        blocks = len(assignment.arm) // assignment.arms
     sizes = jnp.bincount(assignment.arm, length=assignment.arms)
 
     def statistic(drawn: Assignment) -> Array:

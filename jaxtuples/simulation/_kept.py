@@ -16,11 +16,12 @@ import numpy as np
 
 from jaxtuples._atomic import write_atomically
 from jaxtuples._cache import enabled_folder
-from jaxtuples._fingerprint import library_digest
+from jaxtuples._checks import is_traced
+from jaxtuples._fingerprint import digest_of, library_digest
 
 
 def kept(function: Callable[..., Any], arguments: Sequence[Any], parts: Any) -> Any:
-    """`function(*arguments)` while tracing. It may depend on `parts`, but not on their arrays."""
+    """`function(*arguments)` while tracing. Apart from those, it may depend only on `parts`."""
     folder = enabled_folder()
     if folder is None or (described := _describe((arguments, parts))) is None:
         return function(*arguments)
@@ -46,8 +47,8 @@ def _describe(part: Any) -> str | None:
     """None if any of it is the user's own."""
     if part is None or type(part) in (bool, int, float, str):
         return repr(part)
-    if eqx.is_array(part):
-        return repr(jax.typeof(part))
+    if eqx.is_array(part):  # One that is not traced is a setting, such as a NumPy scalar.
+        return repr(jax.typeof(part)) if is_traced(part) else digest_of(part)
     is_ours = type(part).__module__.startswith("jaxtuples.")
     if is_ours and dataclasses.is_dataclass(part):
         children = [getattr(part, field.name) for field in dataclasses.fields(part)]

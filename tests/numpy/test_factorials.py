@@ -9,6 +9,7 @@ import pytest
 import statsmodels.formula.api as smf
 from scipy import stats
 
+import jaxtuples as jt
 import jaxtuples.numpy as jtn
 from tests.conftest import data_file
 
@@ -183,6 +184,8 @@ def test_the_assignment_file_records_the_design(cli, tmp_path, flags, said, effe
     frame.assign(y=frame.x + 3 * frame.A + rng.normal(size=203) / 9).to_csv(path, index=False)
     assert "All 203 rows" in cli("verify", path).out
     fit = json.loads(cli("analyze", path, "--outcome", "y", "--json").out)
+    if "--generators" in flags:
+        assert "left out" in cli("analyze", path, "--outcome", "y", "--factors", "A,B,C").err
     assert (len(fit["names"]), fit["method"]["confounded"]) == (effects, lost)
     np.testing.assert_allclose(fit["estimate"], 3 * (np.array(fit["names"]) == "A"), atol=0.25)
 
@@ -201,3 +204,24 @@ def test_a_half_fraction_from_a_file(cli):
     fit = json.loads(cli("analyze", path, "--outcome", "y", "--factors", "A,B,C", "--json").out)
     assert (fit["names"][2], fit["aliases"][2]) == ("A", "+ B:C")
     assert fit["estimate"][2] == pytest.approx(4.17375)
+
+
+def test_nulls_and_contrasts_keep_their_names_in_a_fraction(cli, tmp_path):
+    frame = in_blocks(["ABC"] * 4).query("block % 2 == 1")
+    fit = analyze(frame, contrast=jt.contrasts.factorial("ABC", order=1))
+    np.testing.assert_allclose(fit.estimate, analyze(frame).estimate)
+    assert fit.aliases == ("+ its aliases",) * 3
+    frame.to_csv(path := tmp_path / "half.csv", index=False)
+    flags = ["analyze", path, "--outcome", "y", "--factors", "A,B,C", "--null"]
+    assert "against 2 for A, and otherwise 0" in cli(*flags, "A=2").out
+    assert "by the effects' names" in cli(*flags, "2,0,0", status=2).err
+
+
+def test_a_scheme_that_is_lost_takes_its_effects_with_it():
+    frame = in_blocks(["ABC"] * 3 + ["AB"] * 3)
+    frame["y"] = frame.y.mask(frame.block > 6)
+    with pytest.raises(ValueError, match="drop_lacking"):
+        analyze(frame, missing="available")
+    with pytest.raises(ValueError, match=r"A:B:C would be confounded.*only those blocks' rows"):
+        analyze(frame, missing="available", irregular="drop_lacking")
+    assert analyze(frame.dropna()).confounded == ("A:B:C",)

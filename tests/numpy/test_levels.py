@@ -25,3 +25,8 @@ def test_levels_with_twenty_blocks(x64, layout, variance, population, adjusted, 
         found = rates(cell, 2000)
         assert 0.01 < found["size"] < 0.07, cell
         assert found["joint_size"] < 0.07, cell
+
+
+def test_adjustment_with_a_thin_arm_and_uneven_weights(x64):
+    cell = Cell("unblocked", 100, "auto", "units", True, False, "varying", True, True, True)
+    assert 0.02 < rates(cell, 4000)["size"] < 0.065

@@ -2,6 +2,7 @@
 
 import contextlib
 import stat
+import warnings
 
 import jax
 import numpy as np
@@ -103,3 +104,27 @@ def test_the_cache_is_private_and_keeps_the_users_settings(no_cache_yet, tmp_pat
     assert list(folder.iterdir())
     with pytest.warns(UserWarning, match="already keeps its cache"):
         assert jt.enable_cache(tmp_path / "other") == folder
+
+
+def test_the_cache_keeps_traces_of_our_own_parts_only(no_cache_yet, tmp_path, monkeypatch):
+    def run(dgp, hc=0):
+        jax.clear_caches()
+        design = jt.designs.Bernoulli(dgp.arms)
+        options = {"units": 40, "replications": 2, "estimator": jt.estimators.Robust(hc=hc)}
+        return jt.simulate(KEY, dgp, design, np.eye(dgp.arms), **options).std_error
+
+    expected = run(jt.dgps.TwoFactor(1, 0.5))
+    folder = jt.enable_cache(tmp_path / "cache")
+    run(Shifted(0.2))
+    assert not list(folder.glob("*-traced"))
+    run(jt.dgps.TwoFactor(1, 0))
+    (stored,) = folder.glob("*-traced")
+    with monkeypatch.context() as patch:
+        patch.delattr(jax.export, "export")
+        np.testing.assert_array_equal(run(jt.dgps.TwoFactor(1, 0.5)), expected)
+    stored.write_bytes(stored.read_bytes()[:-9])
+    np.testing.assert_array_equal(run(jt.dgps.TwoFactor(1, 0.5)), expected)
+    assert (run(jt.dgps.TwoFactor(2, 0.5)) != expected).any()
+    with warnings.catch_warnings(action="ignore"):  # Equinox's, of a NumPy scalar as a setting.
+        first, second = (run(jt.dgps.TwoFactor(1, 0.5), hc) for hc in np.arange(2))
+    assert (second > first).all()

@@ -80,7 +80,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--cluster", metavar="COLUMN", help=f"groups that were assigned whole; {_RECORDED} none")
     add("--weights", metavar="COLUMN", help="sampling weights")
     add("--received", metavar="COLUMN", help="the treatment taken, for the effect on compliers")
-    add("--null", type=numbers, default=[0], metavar="X,Y", help="test against this; default: 0")
+    text = "test all effects against this, or each against its own, as in A=1,B=2; default: 0"
+    add("--null", type=_nulls, default=[0], metavar="X", help=text)
     add("--subgroup", metavar="COLUMN", help="analyse each of its values apart")
     text = "test that all effects, or these, equal their null"
     add("--joint", type=names, nargs="?", const=True, default=False, metavar="A,B", help=text)
@@ -126,7 +127,7 @@ def run(options: argparse.Namespace) -> None:
         subgroup=options.subgroup and _ordered(columns, options.subgroup),
         weights=options.weights and columns.numbers(options.weights),
         received=options.received and columns.numbers(options.received),
-        null=options.null if len(options.null) > 1 else options.null[0],
+        null=_null(options.null, is_factorial=source is None),
         **{name: getattr(options, name) for name in _PASSED_ON},
     )
     if options.out:
@@ -204,6 +205,13 @@ def _follow_record(options: argparse.Namespace, columns: Columns, assigned: Assi
     if lost := assigned.lost():
         note(f"{lost} That hides attrition. Keep them, with no outcome, and pass --missing.")
     options.cluster = options.cluster or record.cluster
+    is_part = 0 < len(options.factors or ()) < len(record.factors)
+    is_part |= bool(options.arm) and fold(options.arm) != fold(f"{assigned.prefix}arm")
+    if record.generators and is_part:
+        note(
+            f"This design is a fraction, with {', '.join(record.generators)}, so these estimates "
+            "include effects of the factors that are left out. Analyse them all to see which."
+        )
     if not record.balance:
         return None
     if options.draws:
@@ -215,6 +223,16 @@ def _follow_record(options: argparse.Namespace, columns: Columns, assigned: Assi
         return None
     x = read_covariates(columns, record.covariates, record.categorical, None)
     return jtn.imputed(x) if record.missing == "impute" else x
+
+
+def _nulls(text: str) -> list[float] | dict[str, float]:
+    return pairs(float)(text) if "=" in text else numbers(text)
+
+
+def _null(given: list[float] | dict[str, float], *, is_factorial: bool) -> Any:
+    if isinstance(given, list) and len(given) > 1 and is_factorial:
+        raise ValueError("Give a factorial's nulls by the effects' names, as in --null A=1,A:B=2.")
+    return given[0] if isinstance(given, list) and len(given) == 1 else given
 
 
 def _ordered(columns: Columns, title: str) -> Any:

@@ -79,7 +79,8 @@ def analyze(
         received: How much of the treatment each row took, for the effect on compliers.
         neighbours: Covariates on which to pair the blocks, instead of by their labels' order.
         subgroup: Baseline labels; each subgroup is analysed apart.
-        null: The value that effects are tested against: one for all, one for each, or by name.
+        null: The value that effects are tested against: one for all, by name, or one for each in
+            the order of the result's `names`.
         joint: Test that all the effects, or those named, equal their null together.
         multiplicity: Adjust p-values over all the effects. `max_t` widens the intervals too.
         draws: The number of shuffles in a randomization test, which needs a `seed`.
@@ -180,7 +181,10 @@ def _present(
     ran = {name for found in findings for name in found.sample.formulas}
     counts = {found.counts for found in findings}
     is_named = options.variance == "auto" and ran in ({"tuples"}, {"contrast_pairs"})
-    variance = ran.pop() if is_named else options.variance if options.has_blocks else "HC2"
+    variance = ran.pop() if is_named else options.variance
+    if not options.has_blocks:
+        is_plain = not (clustered or options.adjusts or inputs.weights is not None)
+        variance = "HC2" if is_plain else "within arms"
     factors, fraction = layout.arms.factors, layout.arms.fraction
     return Analysis(
         names=names if len(findings) == 1 else tuple(names) * len(findings),
@@ -210,10 +214,11 @@ def _present(
             weighted=inputs.weights is not None,
             compliers=options.has_compliers,
             guessed=layout.arms.guessed if is_default else (),
-            null=tuple(question.null.tolist())
+            null=dict(zip(names, question.null.tolist(), strict=True))
             if np.ptp(question.null)
             else float(question.null[0]),
             blocked=options.has_blocks,
+            blocks_hold_fractions=layout.schemes is not None,
             generators=generators_of(fraction, factors.names) if factors and fraction else (),
             resolution=fraction and fraction.resolution,
             confounded=effects.confounded,

@@ -57,6 +57,7 @@ class Question:
         """Choose the rows, estimate, and test."""
         layout, inputs, options = self.layout, self.inputs, self.options
         rows = select(layout, inputs, case, options)
+        self._refuse_confounded(rows)
         data = arrange(layout, inputs, case.y, rows.kept, rows.counts, options)
         fitted = self._estimate(data, options)
         tested = infer_each(fitted.fit, self.null, np.float64(options.alpha), self.families)
@@ -84,6 +85,19 @@ class Question:
             uses_neighbours=bool(fitted.grouping.uses_neighbours),
         )
 
+    def _refuse_confounded(self, rows: Selection) -> None:
+        if (schemes := self.layout.schemes) is None:
+            return
+        is_lost = schemes.lost(rows.kept)
+        shares = np.asarray(self.contrast.over_effects(jax.device_put(is_lost * 1.0)))
+        if names := [self.contrast.names[row] for row in np.flatnonzero(shares > 1e-9).tolist()]:
+            is_new = (is_lost != schemes.lost(schemes.of_block >= 0)).any()
+            remedy = "Analyse only those blocks' rows" if is_new else "Leave out contrast="
+            raise ValueError(
+                f"{listing(names)} would be confounded with the blocks that are used. {remedy}, "
+                "which gives the effects that they keep."
+            )
+
     def _estimate(self, data: Observed, options: Options) -> Fitted:
         together = bool(options.joint or self.families or self.terms)
         fitted = estimate(options.estimator(), options.plain(), data, self.contrast, together)
@@ -96,11 +110,6 @@ class Question:
         if fitted.fit.status == Status.NO_TAKE_UP and isinstance(fitted.fit, ComplierEstimate):
             name = self.contrast.names[int(np.abs(fitted.fit.first_stage.estimate).argmin())]
             raise ValueError(f"For {name}: {Status.NO_TAKE_UP.message}")
-        if fitted.fit.status == Status.CONFOUNDED:
-            raise ValueError(
-                "A contrast needs an effect that is confounded with the blocks that are left. "
-                "Leave out contrast=, or pass a lower order=."
-            )
         if fitted.fit.status != Status.OK:
             raise ValueError(Status(int(fitted.fit.status)).message)
         return fitted

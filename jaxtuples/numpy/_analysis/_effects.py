@@ -39,6 +39,11 @@ class Effects(NamedTuple):
                 raise ValueError(
                     "order limits the factorial effects, so give factors and no contrast."
                 )
+            if isinstance(chosen, contrasts.Contrast) and fraction and not fraction.is_whole:
+                is_full = chosen.shape[1] == 2**fraction.factors
+                runs = chosen.on(fraction)[0] if is_full else chosen
+                is_named = isinstance(chosen, contrasts.OnRuns)
+                return cls(runs, aliases=None if is_named else ("+ its aliases",) * runs.shape[0])
             return cls(_named(layout.arms, chosen))
         order = None if order is None else whole_number("order", order)
         if fraction is not None and not (fraction.is_whole and layout.schemes is None):

@@ -36,9 +36,10 @@ class Method(NamedTuple):
     adjustment: str
     weighted: bool
     compliers: bool
-    null: float | tuple[float, ...]
+    null: float | dict[str, float]
     guessed: tuple[str, ...]
     blocked: bool = True
+    blocks_hold_fractions: bool = False
     generators: tuple[str, ...] = ()
     resolution: int | None = None
     confounded: tuple[str, ...] = ()
@@ -78,8 +79,10 @@ class Method(NamedTuple):
             how = ", by cross-fitting" * (self.adjustment == "cross_fit")
             lines.append(f"Adjusted for {listing(self.adjusted_for, 20)}{how}.")
         if self.null:
-            values = self.null if isinstance(self.null, tuple) else [self.null]
-            lines.append(f"Tests are against {listing([f'{value:g}' for value in values])}.")
+            each = self.null.items() if isinstance(self.null, dict) else [("all", self.null)]
+            values = [f"{value:g} for {name}" for name, value in each if value]
+            rest = ", and otherwise 0" * (len(values) < len(each))
+            lines.append(f"Tests are against {listing(values, len(values))}{rest}.")
         if self.multiplicity:
             lines.append(f"Adjusted p: {self.multiplicity}, over all the effects.")
         if self.draws:
@@ -91,7 +94,7 @@ class Method(NamedTuple):
         whole = " (whole clusters)" * self.clustered
         if not self.blocked:
             return f"There are no blocks: units{whole} are taken to be completely randomized."
-        if self.confounded or self.partly_confounded:
+        if self.blocks_hold_fractions:
             return f"Each block holds a regular fraction of the arms{whole}."
         if self.counts is None:
             return f"Each block is weighted by its size{whole}."

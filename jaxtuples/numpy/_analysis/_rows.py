@@ -97,7 +97,7 @@ def select(layout: Layout, inputs: Inputs, case: Case, options: Options) -> Sele
     dropped = incomplete & (options.missing == "drop_blocks")
     dropped |= emptied & (options.irregular == "drop_lacking")
     if layout.schemes is not None and len(layout.schemes.principals) > 1:
-        lacking = layout.schemes.lacking(layout.cells(invited & ~absent & ~dropped[block]))
+        lacking = kept & layout.schemes.lacking(layout.cells(invited & ~absent & ~dropped[block]))
         if lacking.any() and options.missing != "drop_blocks" and options.irregular == "keep":
             raise ValueError(
                 f"{layout.name_blocks(lacking)} confound the same effects, and between them have "

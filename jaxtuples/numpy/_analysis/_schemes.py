@@ -55,10 +55,15 @@ class Schemes(NamedTuple):
         """Whether each effect's signs balance within a scheme's blocks."""
         return np.array([principal.chains(effects)[0] > 0 for principal in self.principals])
 
+    def lost(self, kept: Bool[np.ndarray, " blocks"]) -> Bool[np.ndarray, " effects"]:
+        """The effects that balance in none of these blocks."""
+        effects = np.arange(2 ** self.principals[0].factors)
+        return ~self.balance(effects)[np.unique(self.of_block[kept])].any(0) & (effects > 0)
+
     def lacking(self, cells: Int[np.ndarray, "blocks arms"]) -> Bool[np.ndarray, " blocks"]:
-        """The blocks of those schemes that have some of these units, but none of one arm."""
+        """The blocks of those schemes that have none of these units in some arm."""
         seen = [cells[self.of_block == scheme].any(0) for scheme in range(len(self.principals))]
-        return np.array([arms.any() and not arms.all() for arms in seen] + [False])[self.of_block]
+        return np.array([not arms.all() for arms in seen] + [False])[self.of_block]
 
     def arranged(
         self, kept: Bool[np.ndarray, " blocks"]
