@@ -36,7 +36,8 @@ class Treatments(NamedTuple):
             raise ValueError(f"Give arms or factors as a list of names, not {arms or factors!r}.")
         if factors is not None:
             named = factors if isinstance(factors, Mapping) else list(factors)
-            return cls._factorial(Factors.of(named), runs, generators, block_size)
+            made = cls._factorial(Factors.of(named), runs, generators, block_size)
+            return made._replace(levels=dict(zip(named, made.levels.values(), strict=True)))
         if any(setting is not None for setting in (runs, generators, block_size)):
             raise ValueError("Fractions and smaller blocks need factors. Give those, not arms.")
         if isinstance(arms, numbers.Number):
