@@ -88,6 +88,24 @@ def test_npk():
     np.testing.assert_allclose(fit.df, 4)
 
 
+@pytest.mark.parametrize(
+    "levels",
+    [
+        ("1e-04", "0.001"),
+        ("5.0E-1", "1.5E+0"),
+        (".5", "1"),
+        ("0,25", "0,5"),
+        ("0.25 mg", "0.5mg"),
+        ("500", "1,000"),
+        ("1E3", "2E1"),
+    ],
+)
+def test_the_smaller_amount_is_the_low_level_however_it_is_spelt(levels):
+    high = np.arange(12) % 2
+    fit = jtn.analyze(3 * high + np.arange(12) // 2, {"dose": np.take(levels, high)})
+    assert fit.estimate == pytest.approx(3)
+
+
 def test_no_blocks_is_welchs_test():
     first, second = np.random.default_rng(0).normal(size=(2, 9)) * [[1], [3]]
     y, arm = [*first[:4], *second], [0] * 4 + [1] * 9

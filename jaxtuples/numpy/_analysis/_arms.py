@@ -60,7 +60,7 @@ class Arms(NamedTuple):
 
 def _control_first(kind: str, name: str, column: Any, control: Any) -> tuple[Labels, bool]:
     """The labels, and whether their first is only a guess at the control."""
-    labels = Labels.declared(name, column)
+    labels = Labels.declared(name, column, may_be_amounts=True)
     if control is not None:
         return labels.with_first(labels.position(kind, control)), False
     spellings = [str(level).casefold() for level in labels.levels[:64]]

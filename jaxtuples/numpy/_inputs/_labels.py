@@ -12,6 +12,9 @@ from jaxtuples.numpy._inputs._columns import as_column, is_missing, rows_of
 
 _DIGITS = re.compile(r"[0-9]+")
 _NUMBER = re.compile(r"[-+]?[0-9]+(\.[0-9]+)?")
+# An exponent needs a sign or a point, since 1E2 may be a class or a well.
+_AMOUNT = re.compile(r"([-+]?(?:\d*[.,]\d+(?:e[-+]?\d+)?|\d+(?:e[-+]\d+)?))\s*(\D*)", re.A | re.I)
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
 
 class Labels(NamedTuple):
@@ -41,15 +44,17 @@ class Labels(NamedTuple):
         return cls(distinct[order], rank[codes])
 
     @classmethod
-    def declared(cls, name: str, values: Any, rows: int | None = None) -> "Labels":
-        """Levels in the order of an ordered categorical, and otherwise in natural order."""
+    def declared(
+        cls, name: str, values: Any, rows: int | None = None, *, may_be_amounts: bool = False
+    ) -> "Labels":
+        """Levels in the order of an ordered categorical, or of amounts, or else natural order."""
         labels = cls.of(name, values, rows)
-        if (categories := declared_order(values)) is None:
+        if (categories := declared_order(values)) is not None:
+            place = {category: index for index, category in enumerate(categories)}
+            keys = [place.get(level, len(place)) for level in labels.levels.tolist()]
+        elif not may_be_amounts or (keys := _amounts(labels.levels)) is None:
             return labels
-        place = {category: index for index, category in enumerate(categories)}
-        order = np.argsort(
-            [place.get(level, len(place)) for level in labels.levels.tolist()], stable=True
-        )
+        order = np.argsort(keys, stable=True)
         return cls(labels.levels[order], np.argsort(order)[labels.codes])
 
     def position(self, kind: str, label: Any) -> int:
@@ -74,6 +79,19 @@ def declared_order(values: Any) -> list[Any] | None:
         if getattr(holder, "ordered", None) is True or type(holder).__name__ == "Enum":
             return list(getattr(holder, "categories", ()))
     return None
+
+
+def _amounts(levels: Shaped[np.ndarray, " levels"]) -> list[float] | None:
+    """The values of labels such as 1e-04, .5 or 0,25 mg, if all are amounts in one unit."""
+    if levels.dtype.kind not in "OUT":
+        return None
+    values, units = [], set()
+    for level in levels.tolist():
+        if not (found := _AMOUNT.fullmatch(str(level))) or _THOUSANDS.fullmatch(found[1]):
+            return None
+        values.append(float(found[1].replace(",", ".")))
+        units.add(found[2].casefold())
+    return values if len(units) == 1 else None
 
 
 def _distinct_text(column: Shaped[np.ndarray, " rows"]) -> tuple[np.ndarray, np.ndarray]:
