@@ -125,7 +125,8 @@ def find_header(rows: Sequence[Row], wanted: Sequence[str]) -> tuple[tuple[int, 
 
 def _title(cell: Any) -> str:
     """The columns of our own are known under any prefix."""
-    return re.sub(r".+(?=jaxtuples_)", "", fold(cell))
+    title = fold(cell)
+    return title[max(title.rfind("jaxtuples_"), 0) :]
 
 
 def assemble(rows: Iterable[Row], *, ragged: bool, **details: Any) -> Sheet:
