@@ -8,7 +8,9 @@ from hypothesis import settings
 
 from jaxtuples.cli import main
 
-os.environ["JAX_COMPILATION_CACHE_DIR"] = ""  # Commands under test leave the user's cache alone.
+# Commands under test leave the user's cache alone, in this process and in its children.
+jax.config.update("jax_compilation_cache_dir", "")
+os.environ["JAX_COMPILATION_CACHE_DIR"] = ""
 if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it does not know.
     os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"  # It compiles much sooner.
 jax.config.update("jax_traceback_in_locations_limit", 0)  # Under pytest they are long.
@@ -16,6 +18,7 @@ jax.config.update("jax_traceback_in_locations_limit", 0)  # Under pytest they ar
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20)
 settings.load_profile("seeded")
 
+MAPS, MOST_MAPS = Path("/proc/self/maps"), 30_000
 DATA = Path(os.environ.get("JAXTUPLES_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 
@@ -31,13 +34,16 @@ def x64():
         yield
 
 
-@pytest.fixture(scope="module", autouse=True)
+@pytest.fixture(autouse=True)
 def _compile_quickly(request):
     # Most tests compile far longer than they compute.
-    optimise = getattr(request.module, "OPTIMISE", False)
+    optimise = request.node.get_closest_marker("optimised")
     jax.config.update("jax_disable_most_optimizations", not optimise)
     yield
-    jax.clear_caches()  # Compiled kernels hold memory maps, of which a process has only so many.
+    # Compiled kernels hold memory maps, of which Linux gives a process only so many.
+    if MAPS.exists() and MAPS.read_bytes().count(b"\n") > MOST_MAPS:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

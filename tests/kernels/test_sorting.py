@@ -5,7 +5,6 @@ import pytest
 
 from jaxtuples._kernels import sorting
 
-OPTIMISE = True
 RNG = np.random.default_rng(0)
 
 
@@ -19,6 +18,7 @@ def awkward_rows(count, length):
 
 @pytest.mark.parametrize("route", [sorting.packed_argsort, sorting.native_argsort])
 @pytest.mark.parametrize(("count", "length"), [(1, 2), (3, 1000), (70, 37), (64, 2100)])
+@pytest.mark.optimised
 def test_each_route_is_numpys_stable_sort(route, count, length):
     compiled = jax.jit(route)
     for rows in awkward_rows(count, length):

@@ -4,6 +4,8 @@ import pytest
 from layouts import MAKE_UPS
 from levels import Cell, rates
 
+pytestmark = pytest.mark.optimised
+
 
 @pytest.mark.parametrize(
     ("layout", "variance", "population", "adjusted", "compliers"),

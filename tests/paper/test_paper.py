@@ -10,8 +10,6 @@ from jaxtuples.cli._commands import _reproduce
 from jaxtuples.paper import _ghana, _models, _schools
 from jaxtuples.paper._table import Settings
 
-OPTIMISE = True
-
 
 @pytest.fixture
 def reproduce(tmp_path, cli):
@@ -30,6 +28,7 @@ def z_scores(cells, replications):
     return ((cells.value - cells.published) / error).where(error > 0, 0)
 
 
+@pytest.mark.optimised
 def test_table3(reproduce):
     cells, printed = reproduce("table3")
     ratio = cells.value / cells.published
@@ -39,6 +38,7 @@ def test_table3(reproduce):
     assert "[2.099]" in printed
 
 
+@pytest.mark.optimised
 def test_table4(reproduce):
     cells, _ = reproduce("table4")
     assert len(cells) == 300
@@ -55,6 +55,7 @@ def test_table8(reproduce, monkeypatch):
 
 
 @pytest.mark.parametrize(("covariates", "factors", "count"), [(1, 5, None), (4, 1, 500)])
+@pytest.mark.optimised
 def test_a_column_of_tables_5_and_6(monkeypatch, schools_file, covariates, factors, count):
     monkeypatch.setattr(_schools, "FACTORS", [factors])  # The whole tables take minutes.
     data = pd.read_csv(schools_file).to_dict("list")

@@ -24,6 +24,7 @@ CASES = {
 }
 
 
+@pytest.mark.optimised
 def test_every_variance_limit_size_and_power_matches_simulation():
     scenarios = {n: jt.simulation.Scenario(DGP, d, CONTRAST, e) for n, (d, e) in CASES.items()}
     studies = jt.simulation.simulate_scenarios(KEY, scenarios, units=UNITS, replications=4000)
@@ -51,6 +52,7 @@ def test_variance_is_the_papers_formula_in_a_linear_model():
     )
 
 
+@pytest.mark.optimised
 def test_variance_given_blocks_counts_imperfect_matching():
     finite = jt.dgps.FromFunction(lambda x, arm, noise: x.sum(1) + noise / 2, arms=4, covariates=2)
     design = designs.MatchedTuples(4, embedding=lambda row: row[0])

@@ -15,7 +15,6 @@ import jaxtuples.numpy as jtn
 from jaxtuples import theory, tuning
 from jaxtuples.tuning import _forecast, _uncertainty
 
-OPTIMISE = True
 KEY = jax.random.key(0)
 DGP = jt.dgps.FromFunction(
     lambda x, arm, noise: jnp.sin(x[:, 0]) * (1 + arm) + noise / 4, arms=2, covariates=3
@@ -72,6 +71,7 @@ def test_gradients_match_finite_differences_with_duplicate_rows(x64, kind):
     chex.assert_tree_all_finite(jax.grad(loss)(arrays, 0 * x))
 
 
+@pytest.mark.optimised
 def test_fit_weights_finds_a_nonlinear_signal_whatever_the_scales():
     x = RNG.normal(size=(200, 5))
     y = np.cos(2 * x[:, 0]) + RNG.normal(size=200) / 3
@@ -82,6 +82,7 @@ def test_fit_weights_finds_a_nonlinear_signal_whatever_the_scales():
     assert rescaled[0] > 3 * rescaled[1:].max()
 
 
+@pytest.mark.optimised
 def test_a_pilot_of_noise_leaves_the_weights_about_equal():
     for _ in range(10):
         x = RNG.normal(size=(200, 5))
@@ -89,6 +90,7 @@ def test_a_pilot_of_noise_leaves_the_weights_about_equal():
         assert relative.max() / relative.min() < 1.5
 
 
+@pytest.mark.optimised
 def test_tuning_against_a_process():
     weights = tuning.fit_embedding(KEY, DGP, [-1, 1], units=100)
     assert weights[0] > 5 * weights[1:].max()
