@@ -43,9 +43,9 @@ def packed_argsort(rows: Real[Array, "rows n"]) -> Int[Array, "rows n"]:
     """The CPU route. Every level of `vmap` is folded into the rows."""
     count, length = rows.shape
     if count < _FEWEST_ROWS:
-        return _repair(rows, lax.sort(_pack(rows), is_stable=False))
+        return _repair(rows, lax.sort(_pack(rows), is_stable=False).T)
     groups = jnp.pad(rows, ((0, -count % _LANES), (0, 0))).reshape(-1, _LANES, length)
-    order = lax.map(lambda group: _repair(group, _bitonic_sort(_pack(group).T).T), groups)
+    order = lax.map(lambda group: _repair(group, _bitonic_sort(_pack(group).T)), groups)
     return order.reshape(-1, length)[:count]
 
 
@@ -97,17 +97,17 @@ def _bitonic_sort(words: UInt32[Array, "n lanes"]) -> UInt32[Array, "n lanes"]:
 
 
 @jax.jit
-def _repair(rows: Real[Array, "rows n"], words: UInt32[Array, "rows n"]) -> Int[Array, "rows n"]:
+def _repair(rows: Real[Array, "rows n"], words: UInt32[Array, "n rows"]) -> Int[Array, "rows n"]:
     """The order from sorted words, put right in the rows where two share a coarse value."""
     bits = _index_bits(rows.shape[1])
-    has_ties = (words[:, 1:] ^ words[:, :-1]).min(1) < 2**bits
+    has_ties = (words[1:] ^ words[:-1]).min(0) < 2**bits
 
     def repair_row(state: tuple[Array, Array]) -> tuple[Array, Array]:
         order, waiting = state
         row = waiting.argmax()
         return order.at[row].set(_finish(rows[row], order[row])), waiting.at[row].set(False)
 
-    order = (words & (2**bits - 1)).astype(jnp.int32)
+    order = (words.T & (2**bits - 1)).astype(jnp.int32)
     return lax.while_loop(lambda state: state[1].any(), repair_row, (order, has_ties))[0]
 
 

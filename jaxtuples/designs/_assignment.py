@@ -106,9 +106,7 @@ class Assignment(eqx.Module):
         cls, members: Int[Array, "blocks size"], allocation: Allocation
     ) -> "Assignment":
         """`from_blocks`, for members that are known to list every unit once."""
-        controls = int(allocation.per_arm[0])  # A scatter is dear, and zeros need none.
-        treated = allocation.arm_of(jnp.arange(controls, allocation.size, dtype=jnp.int32))
-        arm = place(jnp.tile(treated, len(members)), members[:, controls:].ravel(), members.size)
+        arm = place(allocation.arm_of(jnp.arange(members.size, dtype=jnp.int32)), members.ravel())
         return cls(arm, arms=allocation, members=members)
 
     @lenient
