@@ -26,7 +26,8 @@ def package(session: nox.Session) -> None:
     """Install the wheel with no extras, and run it away from the checkout."""
     session.install(LAZY, ".")
     with tempfile.TemporaryDirectory() as elsewhere, session.chdir(elsewhere):
-        session.run("jaxtuples", "reproduce", "table3", "--replications", "64", silent=True)
+        command = ["jaxtuples", "reproduce", "table3", "--replications", "64"]
+        session.run(*command, env={"XDG_CACHE_HOME": elsewhere}, silent=True)
 
 
 @nox.session(python=["3.13"], default=False)
