@@ -10,6 +10,7 @@ from typing import NoReturn
 
 import jaxtuples
 from jaxtuples.cli._commands import COMMANDS
+from jaxtuples.cli._interrupts import persistent_interrupts
 from jaxtuples.numpy import CHOICES, DataWarning
 
 _ADVISED = "|".join(
@@ -66,7 +67,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         command.set_defaults(run=module.run)
     try:
         options = parser.parse_args(arguments)
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), persistent_interrupts():
             warnings.simplefilter("default", DataWarning)
             warnings.showwarning = lambda message, *_, **__: _report("warning", message)
             _use_cache()

@@ -12,6 +12,8 @@ import pandas as pd
 import pytest
 
 import jaxtuples.numpy as jtn
+from jaxtuples.cli import main
+from jaxtuples.cli._commands import _reproduce
 from jaxtuples.cli._files import _sheet
 
 RNG = np.random.default_rng(0)
@@ -245,5 +247,23 @@ def test_the_cache_is_used_and_ctrl_c_ends_cleanly(tmp_path):
         while not list(tmp_path.glob("jaxtuples/*")) and job.poll() is None:
             time.sleep(0.05)
         job.send_signal(signal.SIGINT)
-        _, errors = job.communicate(timeout=120)
+        try:
+            _, errors = job.communicate(timeout=120)
+        finally:
+            job.kill()
     assert (job.returncode, errors) == (130, "jaxtuples: interrupted\n")
+
+
+def test_ctrl_c_in_a_finaliser_is_not_lost(monkeypatch, capsys):
+    class Interrupted:
+        def __del__(self):
+            raise KeyboardInterrupt
+
+    def run(options):
+        Interrupted()
+        for _ in range(1000):
+            time.sleep(0.01)
+
+    monkeypatch.setattr(_reproduce, "run", run)
+    assert main(["reproduce", "table3"]) == 130
+    assert capsys.readouterr().err == "jaxtuples: interrupted\n"
