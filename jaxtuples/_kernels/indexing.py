@@ -10,11 +10,9 @@ def take(values: Shaped[ArrayLike, "n ..."], index: Int[ArrayLike, "..."]) -> Sh
     return jnp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def place(
-    values: Int[ArrayLike, " n"], positions: Int[Array, " n"], length: int | None = None
-) -> Int[Array, " length"]:
-    """The array whose entry `positions[i]` is `values[i]`, with zeros in any others."""
-    length = len(positions) if length is None else length
+def place(values: Int[ArrayLike, " n"], positions: Int[Array, " n"]) -> Int[Array, " n"]:
+    """The array whose entry `positions[i]` is `values[i]`."""
+    length = len(positions)
 
     @custom_vmap
     def scatter(values: Array, positions: Array) -> Array:
@@ -30,6 +28,6 @@ def place(
         values, positions = jnp.broadcast_arrays(
             jnp.atleast_2d(values), starts + jnp.atleast_2d(positions)
         )
-        return place(values.ravel(), positions.ravel(), size * length).reshape(size, length), True
+        return place(values.ravel(), positions.ravel()).reshape(size, length), True
 
     return scatter(jnp.asarray(values), positions)
