@@ -19,6 +19,7 @@ _ROWS_OF_EVIDENCE, _FEW_LEVELS = 1000, 5
 _PLAIN = re.compile(r"-?[0-9]+\.[0-9]{1,2}|-?[0-9]+(\.[0-9]{4,})?|-?0\.[0-9]+", re.A)
 _BAND = re.compile(r"[0-9.,]+ ?([-\u2013]|to) ?[0-9.,]+|[0-9.,]+ ?\+|[<>\u2264\u2265]=? ?[0-9.,]+")
 _WITH_UNIT = re.compile(r"([$\u00a3\u00a5\u20ac]|[a-z]{3} )? ?-?[0-9][0-9.,]* ?(\D{1,8})?")
+_WORD = re.compile(r"[^\W\d_](?<![0-9.]e)")  # A letter, but for that of an exponent.
 _IDENTIFIER = re.compile(r"[-+]?0[0-9]|\+|[-+]?[0-9]{16}|[0-9]+e[0-9]+$")
 
 
@@ -46,6 +47,12 @@ def _marks(texts: Any) -> set[str]:
     return {marks[0] for marks in fitting if len(marks) == 1}
 
 
+class _Code(float):
+    """A number that carries its column's labels, by which the facade can find an event."""
+
+    value_labels: dict[Any, str]
+
+
 class Columns:
     """A sheet's columns, read for a purpose."""
 
@@ -55,6 +62,25 @@ class Columns:
     def numbers(self, name: str) -> Float[np.ndarray, " rows"]:
         """NaN where a value is missing."""
         return self._numbers(name, self.sheet.column(name))
+
+    def outcome(self, name: str) -> Shaped[np.ndarray, " rows"]:
+        """Numbers, words, or codes with their labels, so that an event may be named by either."""
+        cells, shown = self.sheet.column(name), self.value_labels(name)
+        texts = {text for text in map(fold, set(cells)) if not _NO_NUMBER.fullmatch(text)}
+        numeric = [text for text in texts if _WITH_UNIT.fullmatch(text) or _marks([text])]
+        is_numbered = len(texts) <= _FEW_LEVELS and all(_WORD.search(text) for text in texts)
+        is_text = is_numbered or 2 * len(numeric) < len(texts)
+        if texts and is_text and any(_WORD.search(text) for text in texts - _TRUTHS.keys()):
+            return self.labels(name, merge=False, required=False)
+        numbers = self.numbers(name)
+        if texts and texts <= _TRUTHS.keys():
+            return np.where(np.isnan(numbers), np.array(None), numbers == 1)
+        if not shown.keys() & set(numbers.tolist()):
+            return numbers
+        codes = {number: _Code(number) for number in numbers[~np.isnan(numbers)].tolist()}
+        for code in codes.values():
+            code.value_labels = shown
+        return np.array(list(map(codes.get, numbers.tolist())), object)
 
     def typed(self, index: int, *, is_label: bool) -> list[Any]:
         """A column of text as numbers, unless that would lose what a code or an identifier says."""

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtuples import inference
 from jaxtuples._fractions import generators_of
 from jaxtuples.numpy._analysis._arms import Arms
+from jaxtuples.numpy._analysis._blocks import blocks_of
 from jaxtuples.numpy._analysis._case import MOST_TESTED_TOGETHER, Findings, Question
 from jaxtuples.numpy._analysis._effects import Effects
 from jaxtuples.numpy._analysis._inputs import Case, Inputs
@@ -26,6 +27,7 @@ def analyze(
     arm: Any,
     block: Any = None,
     *,
+    event: Any = None,
     control: Any = None,
     contrast: Any = None,
     order: int | None = None,
@@ -51,11 +53,14 @@ def analyze(
     """Estimate effects in an experiment. Rows may come in any order.
 
     Args:
-        y: One outcome, or a table of several.
+        y: One outcome, or a table of several. Yes and no count as 1 and 0.
         arm: Each row's arm, or a table with a column for each factor. Two-level factors may form
             a regular fraction.
         block: Each row's block or stratum. Blocks may differ in size and in the arms' shares, or
-            each hold a regular fraction of the arms. None means complete randomization.
+            each hold a regular fraction of the arms. None means complete randomization. In a
+            table, such as of waves and their blocks, each distinct row is a block.
+        event: The label or code of the outcome that counts as 1, or a list of them; the others
+            count as 0. For several outcomes, a mapping from their names to their events.
         control: The arm that effects are against; by default one named control, or else the
             first in natural order. For factors, a mapping from factors to their low levels.
         contrast: `"pairs"`; a mapping from names to `{arm: weight}`; or a matrix whose columns are
@@ -74,7 +79,7 @@ def analyze(
         adjust: Covariates to adjust for.
         adjustment: `linear` fits slopes between blocks. `cross_fit` learns them within blocks of
             one make-up, so it needs few blocks, and is what a balanced design calls for.
-        cluster: Each row's cluster, where whole clusters were assigned.
+        cluster: Each row's cluster, where whole clusters were assigned. It may be a table too.
         weights: Each row's sampling weight.
         received: How much of the treatment each row took, for the effect on compliers.
         neighbours: Covariates on which to pair the blocks, instead of by their labels' order.
@@ -113,14 +118,15 @@ def analyze(
         received=received,
         weights=weights,
         subgroup=subgroup,
+        event=event,
     )
     cases = inputs.cases()
     layout = recognise(
         Arms.of(arm, control, inputs.rows),
-        Labels.declared(
-            "block", np.ones(inputs.rows, int) if block is None else block, inputs.rows
-        ),
-        None if cluster is None else Labels.of("cluster", cluster, inputs.rows),
+        blocks_of(block, inputs.rows),
+        None
+        if cluster is None
+        else Labels.of_rows("cluster", cluster, inputs.rows, declared=False),
         options,
         absent=np.any([inputs.lacks(y) for y in inputs.outcomes.values()], 0),
     )
@@ -194,6 +200,7 @@ def _present(
         first_stage=tuple(stage for found in findings for stage in found.first_stage),
         joint=tuple(test for found in findings for test in found.joint),
         terms=tuple(test for found in findings for test in found.terms),
+        events=inputs.events,
         shown=effects.shown,
         aliases=effects.aliases and effects.aliases * len(findings),
         method=Method(

@@ -1,11 +1,23 @@
 """The user's columns, as numbers and labels with one entry for each row."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxtuples.numpy._inputs import Covariates, Labels, as_column, as_numbers, as_table, rows_of
+from jaxtuples._text import unknown
+from jaxtuples.numpy._inputs import (
+    Covariates,
+    Event,
+    Labels,
+    Outcome,
+    as_column,
+    as_numbers,
+    as_outcome,
+    as_table,
+    rows_of,
+)
 
 _MOST_SUBGROUPS = 100
 
@@ -29,22 +41,35 @@ class Inputs(NamedTuple):
     received: Float[np.ndarray, " rows"] | None
     weights: Float[np.ndarray, " rows"] | None
     subgroups: Labels | None
+    events: tuple[Event, ...] = ()
 
     @classmethod
     def of(
-        cls, y: Any, *, adjust: Any, neighbours: Any, received: Any, weights: Any, subgroup: Any
+        cls,
+        y: Any,
+        *,
+        adjust: Any,
+        neighbours: Any,
+        received: Any,
+        weights: Any,
+        subgroup: Any,
+        event: Any = None,
     ) -> "Inputs":
         """From columns and tables of any library."""
-        outcomes = {name: as_numbers(name, column) for name, column in as_table("y", y).items()}
-        rows = len(next(iter(outcomes.values())))
+        outcomes = _outcomes(as_table("y", y), event)
+        rows = len(next(iter(outcomes.values())).values)
+        taken = (
+            None if received is None else as_outcome("received", received, rows, takes_event=False)
+        )
         near = None if neighbours is None else Covariates.of("neighbours", neighbours, rows)
         return cls(
-            outcomes,
+            {name: outcome.values for name, outcome in outcomes.items()},
             None if adjust is None else Covariates.of("adjust", adjust, rows),
             near and near.complete("Fill them in."),
-            None if received is None else _numbers("received", received, rows),
+            taken and taken.values,
             None if weights is None else _weights(weights, rows),
             None if subgroup is None else _subgroups(subgroup, rows),
+            tuple(each.event for each in (*outcomes.values(), taken) if each and each.event),
         )
 
     @property
@@ -84,12 +109,24 @@ class Inputs(NamedTuple):
         return outcome + extra + "," * bool(extra)
 
 
-def _numbers(name: str, values: Any, rows: int) -> Float[np.ndarray, " rows"]:
-    return as_numbers(name, as_column(name, values, rows))
+def _outcomes(table: dict[str, np.ndarray], event: Any) -> dict[str, Outcome]:
+    """One event for all the outcomes must not turn a count or a score into yes and no."""
+    events = event if isinstance(event, Mapping) else dict.fromkeys(table, event)
+    if strays := [name for name in events if name not in table]:
+        raise ValueError(unknown("outcome", strays[0], list(table)))
+    if event is not None and events is not event and len(table) > 1:
+        for name, column in table.items():
+            if column.dtype.kind in "iuf" and len(np.unique(column[column == column])) > 2:
+                other = next(title for title in table if title != name)
+                raise ValueError(
+                    f"One event cannot serve every outcome, since {name} has over two values. "
+                    f"Give each event by its outcome's name, as in event={ {other: event} }."
+                )
+    return {name: as_outcome(name, y, event=events.get(name)) for name, y in table.items()}
 
 
 def _weights(weights: Any, rows: int) -> Float[np.ndarray, " rows"]:
-    values = _numbers("weights", weights, rows)
+    values = as_numbers("weights", as_column("weights", weights, rows))
     if (values < 0).any():
         raise ValueError(f"weights is negative in {rows_of(values < 0)}. Correct those weights.")
     if not (values > 0).any():

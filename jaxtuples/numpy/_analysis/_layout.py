@@ -1,15 +1,16 @@
 """Reading the design of a real experiment, and setting aside what does not fit it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxtuples._text import counted, listing
 from jaxtuples.numpy._analysis._arms import Arms
+from jaxtuples.numpy._analysis._blocks import marks_leftovers
 from jaxtuples.numpy._analysis._options import Options
 from jaxtuples.numpy._analysis._schemes import Schemes
-from jaxtuples.numpy._designing import LEFTOVER, MOST_CELLS
+from jaxtuples.numpy._designing import MOST_CELLS
 from jaxtuples.numpy._inputs import Labels, shared
 
 _MOST_CELLS_A_ROW = 50
@@ -80,7 +81,7 @@ def recognise(
             "least two arms. Check that these are the right columns."
         )
     table = np.bincount(block * number + arm, minlength=number * len(blocks.levels))
-    table, leftover = table.reshape(-1, number), _leftover(blocks.levels)
+    table, leftover = table.reshape(-1, number), marks_leftovers(blocks.levels)
     make_ups, kind = _distinct_rows(table)
     if arms.fraction is not None and not table[~leftover].all():
         schemes = Schemes.of(make_ups, kind, leftover)
@@ -144,13 +145,6 @@ def _checked_confounded(layout: Layout, options: Options) -> Layout:
 
 def _by_unit(kind: str, labels: Labels, clusters: Labels | None) -> Int[np.ndarray, " units"]:
     return labels.codes if clusters is None else shared(kind, labels.codes, clusters)
-
-
-def _leftover(levels: np.ndarray) -> Bool[np.ndarray, " blocks"]:
-    """`design` marks leftover units as block -1, among two or more numbered from 1."""
-    first: list[Any] = [str(level).removesuffix(".0") for level in levels[:3]]
-    is_marked = len(first) == 3 and first[0] == str(LEFTOVER) and first[1].lstrip("0").isdigit()
-    return (np.arange(len(levels)) == 0) & is_marked
 
 
 def _real(table: Int[np.ndarray, "blocks arms"]) -> Bool[np.ndarray, " arms"]:

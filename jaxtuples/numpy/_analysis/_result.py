@@ -20,6 +20,7 @@ from jaxtuples.numpy._analysis._records import (
     TermTest,
     p_text,
 )
+from jaxtuples.numpy._inputs import Event
 from jaxtuples.numpy._presenting import forest_plot, half_normal_plot, latex_table
 
 if TYPE_CHECKING:
@@ -44,7 +45,8 @@ class Analysis:
 
     `shown` is the order in which a sample's effects are printed and drawn, if not their own. In a
     fraction, an estimate is of its effect and its `aliases`, such as '+ B:C'. Where factors have
-    over two levels, `terms` holds a joint test of each main effect and interaction.
+    over two levels, `terms` holds a joint test of each main effect and interaction. `events`
+    says which labels counted as 1, for each column that held labels.
     """
 
     names: Sequence[str]
@@ -64,6 +66,7 @@ class Analysis:
     shown: Int[np.ndarray, " effects"] | None = None
     aliases: tuple[str, ...] | None = None
     terms: tuple[TermTest, ...] = ()
+    events: tuple[Event, ...] = ()
 
     @property
     def confounded(self) -> tuple[str, ...]:
@@ -88,6 +91,7 @@ class Analysis:
             "terms": [test._asdict() for test in self.terms],
             "arms": [arms._asdict() for arms in self.arms],
             "first_stage": [stage._asdict() for stage in self.first_stage],
+            "events": [event._asdict() for event in self.events],
             "method": self.method._asdict(),
         }
 
@@ -162,7 +166,7 @@ class Analysis:
         return header, [list(row) for row in rows], labels
 
     def _notes(self) -> list[str]:
-        lines = self.method.describe()
+        lines = [event.describe() for event in self.events] + self.method.describe()
         if self.aliases is not None:
             chains = {self.names[row]: self.aliases[row] for row in self._order.tolist()}
             lines += [f"In full: {n} {tail}." for n, tail in chains.items() if _short(tail) != tail]

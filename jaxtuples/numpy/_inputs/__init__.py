@@ -15,14 +15,18 @@ from jaxtuples.numpy._inputs._columns import (
 )
 from jaxtuples.numpy._inputs._covariates import Covariates, imputed
 from jaxtuples.numpy._inputs._labels import Labels
+from jaxtuples.numpy._inputs._outcomes import Event, Outcome, as_outcome
 
 __all__ = [
     "Covariates",
     "DataWarning",
+    "Event",
     "Labels",
+    "Outcome",
     "as_array",
     "as_column",
     "as_numbers",
+    "as_outcome",
     "as_table",
     "by_cluster",
     "check_alignment",

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Int, Shaped
 
 from jaxtuples._text import unknown
-from jaxtuples.numpy._inputs._columns import as_column, is_missing, rows_of
+from jaxtuples.numpy._inputs._columns import as_column, is_missing, named_columns, rows_of
 
 _DIGITS = re.compile(r"[0-9]+")
 _NUMBER = re.compile(r"[-+]?[0-9]+(\.[0-9]+)?")
@@ -56,6 +56,29 @@ class Labels(NamedTuple):
             return labels
         order = np.argsort(keys, stable=True)
         return cls(labels.levels[order], np.argsort(order)[labels.codes])
+
+    @classmethod
+    def of_rows(
+        cls, name: str, values: Any, rows: int | None = None, *, declared: bool = True
+    ) -> "Labels":
+        """From a column, or from a table whose rows are the labels, such as 'wave=2 block=7'.
+
+        The first column varies slowest. Each is in its `declared` order, or else in natural order.
+        """
+        read, columns = cls.declared if declared else cls.of, named_columns(name, values)
+        if len(columns) < 2:
+            return read(name, next(iter(columns.values()), ()), rows)
+        parts, first, codes = {}, np.zeros(1, int), 0
+        for title, column in columns.items():
+            parts[title] = part = read(f"{name} column {title}", column, rows)
+            rows, cell = len(part.codes), codes * len(part.levels) + part.codes
+            _, first, codes = np.unique(cell, return_index=True, return_inverse=True)
+        names = [
+            [f"{title}={level}" for level in part.levels[part.codes[first]]]
+            for title, part in parts.items()
+        ]
+        levels = np.array(list(map(" ".join, zip(*names, strict=True))), object)
+        return cls(levels, np.asarray(codes))
 
     def position(self, kind: str, label: Any) -> int:
         """The code of `label`."""
