@@ -7,7 +7,9 @@ import re
 import unicodedata
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
+
+import numpy as np
 
 from jaxtuples._text import unknown
 from jaxtuples.numpy import DataWarning
@@ -90,6 +92,14 @@ def stata_name(title: str) -> str:
 def note(message: str) -> None:
     """Tell the user how something was read or written."""
     warnings.warn(message, DataWarning, stacklevel=1)
+
+
+def far_date(count: float, unit: str, epoch: str = "1970-01-01") -> Any:
+    """The date `count` units from `epoch`, as text if Python has no such year."""
+    if not abs(count) < 2**62:
+        return str(count)
+    moment = np.datetime64(epoch) + np.timedelta64(int(count), cast(Any, unit))
+    return str(moment) if isinstance(moment.item(), int) else moment.item()
 
 
 def check_size(name: object, size: int) -> None:

@@ -5,7 +5,7 @@ import functools
 import io
 import re
 import tempfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +14,17 @@ import numpy as np
 from jaxtuples._optional import require
 from jaxtuples._text import listing
 from jaxtuples.cli._files._dta import extended
-from jaxtuples.cli._files._sheet import Added, Sheet, from_columns, note, parsing, stata_name
+from jaxtuples.cli._files._sheet import (
+    Added,
+    Sheet,
+    far_date,
+    from_columns,
+    note,
+    parsing,
+    stata_name,
+)
 
+_UNICODE = re.compile(rb"<stata_dta><header><release>1(1[89]|2)")
 _OTHER_CALENDARS = re.compile(r"%-?t[wmqhyb]")
 
 
@@ -26,14 +35,11 @@ def is_stata(content: bytes) -> bool:
 
 def read_stata(name: object, content: bytes, encoding: str | None) -> Sheet:
     """Before version 14, a file does not say its encoding."""
-    is_unicode = re.match(rb"<stata_dta><header><release>1(1[89]|2)", content)
+    is_unicode = _UNICODE.match(content)
     encoding = None if is_unicode else encoding
     remedy = "Save it again" + ", or name its code page with --encoding" * (not is_unicode) + "."
-    read = require("pyreadstat", "files").read_dta
     with parsing(name, "Stata", remedy):
-        data, meta = read(
-            io.BytesIO(content), output_format="dict", user_missing=True, encoding=encoding
-        )
+        data, meta = _read("read_dta", content, user_missing=True, encoding=encoding)
     losses = ["The missing values .a to .z are copied as plain ones."] * bool(
         meta.missing_user_values
     )
@@ -53,10 +59,11 @@ def read_stata(name: object, content: bytes, encoding: str | None) -> Sheet:
 
 def read_spss(name: object, content: bytes, encoding: str | None) -> Sheet:
     """Codes that are declared missing are read as missing."""
-    read = functools.partial(require("pyreadstat", "files").read_sav, output_format="dict")
     with parsing(name, "SPSS"):
-        data, meta = read(io.BytesIO(content), encoding=encoding)
-        _, declared = read(io.BytesIO(content), encoding=encoding, user_missing=True, row_limit=1)
+        data, meta = _read("read_sav", content, encoding=encoding)
+        _, declared = _read(
+            "read_sav", content, encoding=encoding, user_missing=True, metadataonly=True
+        )
     losses = ["Codes declared missing are copied as missing values."] * bool(
         declared.missing_ranges
     )
@@ -97,6 +104,54 @@ def stata_of(header: list[str], columns: list[list[Any]], source: Sheet) -> byte
         return path.read_bytes()
 
 
+def _read(reader: str, content: bytes, **options: Any) -> tuple[dict[str, Any], Any]:
+    """ReadStat gives up at one value that it cannot convert, so such columns are read apart."""
+    readstat = require("pyreadstat", "files")
+    failures = (OverflowError, ValueError, readstat.ReadstatError)
+
+    def read(**more: Any) -> tuple[dict[str, Any], Any]:
+        settings = options | more
+        return getattr(readstat, reader)(io.BytesIO(content), output_format="dict", **settings)
+
+    def columns(names: list[str]) -> dict[str, Any]:
+        try:
+            data, found = read(usecols=names)
+        except failures:
+            if len(names) > 1:
+                return columns(names[: len(names) // 2]) | columns(names[len(names) // 2 :])
+            if (cells := _salvaged(read, names[0], meta, is_unicode)) is None:
+                raise
+            return {names[0]: cells}
+        meta.missing_user_values |= found.missing_user_values
+        return data
+
+    try:
+        return read()
+    except failures:
+        meta = read(metadataonly=True)[1]
+        is_unicode = bool(_UNICODE.match(content)) or meta.file_encoding == "UTF-8"
+        return columns(meta.column_names), meta
+
+
+def _salvaged(read: Callable[..., Any], name: str, meta: Any, is_unicode: bool) -> list[Any] | None:
+    """Dates beyond the year 9999 as text, and text with a letter that was cut in half."""
+    display = meta.original_variable_types[name] or ""
+    if meta.readstat_variable_types[name] == "string":
+        if not is_unicode:
+            return None
+        cells = read(usecols=[name], encoding="latin1")[0][name]
+        return [cell.encode("latin1").decode(errors="backslashreplace") for cell in cells]
+    counts = read(usecols=[name], disable_datetime_conversion=True)[0][name]
+    is_daily = re.match("%-?t?d", display)
+    unit, epoch = "D" if is_daily else "ms", "1960-01-01"
+    if not display.startswith("%"):
+        unit, epoch = "s", "1582-10-14"
+    return [
+        None if c is None or isinstance(c, str) or c != c else far_date(c, unit, epoch)
+        for c in counts
+    ]
+
+
 def _sheet(data: dict[str, Any], meta: Any, **details: Any) -> Sheet:
     columns = [_cells(cells, meta.readstat_variable_types[name]) for name, cells in data.items()]
     labels = {
@@ -115,7 +170,7 @@ def _sheet(data: dict[str, Any], meta: Any, **details: Any) -> Sheet:
 
 def _cells(values: Iterable[Any], kind: str) -> list[Any]:
     def number(value: Any) -> Any:
-        if isinstance(value, str) or value != value:  # Text here is one of .a to .z.
+        if value != value or (isinstance(value, str) and len(value) == 1):  # One of .a to .z.
             return None
         is_rounded = kind == "float" and isinstance(value, float) and not value.is_integer()
         return float(str(np.float32(value))) if is_rounded else value  # The digits as typed.

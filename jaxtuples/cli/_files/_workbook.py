@@ -3,7 +3,9 @@
 import datetime
 import functools
 import io
+import math
 import re
+import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -25,6 +27,9 @@ from jaxtuples.cli._files._sheet import (
 MOST_ROWS, MOST_COLUMNS, _MOST_LETTERS = 2**20, 2**14, 32_767
 _ROW = re.compile(r"<((?:\w+:)?)row\b([^>]*?)(?:/>|>(.*?)</\1row>)", re.S)
 _CELL = re.compile(r"<(?:\w+:)?c\b([^>]*)>")
+_VALUE = re.compile(
+    r"(<(?:\w+:)?c\b)([^>]*)(>\s*(?:<(?:\w+:)?f\b[^>]*>(?:[^<]*</[^>]*>)?\s*)?<(?:\w+:)?v>)([^<]+)"
+)
 _CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
 
 
@@ -36,7 +41,11 @@ def read_workbook(name: object, content: bytes, wanted: Sequence[str], page: str
     check_size(name, sum(part.file_size for part in archive.infolist()))
     with parsing(name, "xlsx"):
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-        sheets = {each.title: list(_cells(each)) for each in book.worksheets}
+        try:
+            sheets = _sheets(book)
+        except (ValueError, OverflowError, UserWarning):
+            legible = _legible(archive, book)
+            sheets = _sheets(openpyxl.load_workbook(legible, read_only=True, data_only=True))
     if page is not None and page not in sheets:
         raise ValueError(unknown("sheet", page, list(sheets)))
     found = {title: find_header(rows[:HEADER_SEARCH], wanted) for title, rows in sheets.items()}
@@ -64,13 +73,17 @@ def workbook_of(header: list[str], columns: list[list[Any]]) -> bytes:
 
     def cell(value: Any) -> Any:
         is_zoned = isinstance(value, datetime.datetime | datetime.time) and value.tzinfo is not None
-        if is_zoned or (isinstance(value, int) and abs(value) >= 10**15):
-            value = str(value)  # Excel has no time zones, and keeps 15 digits.
-        if not isinstance(value, str):
-            return str(value) if value in (float("inf"), -float("inf")) else value
-        text = openpyxl.cell.WriteOnlyCell(page, value)
-        text.data_type = "s"
-        return text
+        is_early = isinstance(value, datetime.date) and value.year < 1900
+        is_long = isinstance(value, int) and abs(value) >= 10**15
+        if is_zoned or is_early or is_long or value in (math.inf, -math.inf):
+            value = str(value)  # Excel has no such values, and keeps 15 digits of a whole number.
+        is_float = isinstance(value, float) and math.isfinite(value)
+        if not (is_float or isinstance(value, str)):
+            return value
+        # A float goes as its own digits, since openpyxl would write 16 of the 17 that it needs.
+        written = openpyxl.cell.WriteOnlyCell(page, str(value))
+        written.data_type = "n" if is_float else "s"
+        return written
 
     for column in (header, *columns):
         for text in (value for value in column if isinstance(value, str)):
@@ -85,6 +98,41 @@ def _checked(text: str) -> str:
     if _CONTROL.search(text) or len(text) > _MOST_LETTERS:
         raise ValueError(f"xlsx cannot hold the text {text[:60]!r}. Write a CSV file.")
     return text
+
+
+def _sheets(book: Any) -> dict[str, list[Row]]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "Cell .* is marked as a date")  # Its value would be lost.
+        return {each.title: list(_cells(each)) for each in book.worksheets}
+
+
+def _legible(archive: zipfile.ZipFile, book: Any) -> io.BytesIO:
+    """The workbook, with text in the cells that are not the number or date that they claim."""
+    dates = require("openpyxl.utils.datetime", "files")
+
+    def checked(cell: re.Match[str]) -> str:
+        start, settings, rest, value = cell.groups()
+        given = dict(re.findall(r"(\w+)=[\"'](\w*)", settings))
+        try:
+            if given.get("t") == "d":
+                dates.from_ISO8601(value)
+            elif given.get("t", "n") == "n":
+                number = float(value) if re.search("[.eE]", value) else int(value)
+                if int(given.get("s", 0)) in book._date_formats:
+                    dates.from_excel(number, book.epoch)
+        except (ValueError, OverflowError):
+            return start + re.sub(r"\st=\S+", "", settings) + f' t="str"{rest}{value}'
+        return cell[0]
+
+    parts = [each._worksheet_path for each in book.worksheets]
+    return _replaced(archive, {p: _VALUE.sub(checked, archive.read(p).decode()) for p in parts})
+
+
+def _replaced(archive: zipfile.ZipFile, parts: dict[str, str]) -> io.BytesIO:
+    with zipfile.ZipFile(content := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as copy:
+        for name in archive.namelist():
+            copy.writestr(name, parts[name].encode() if name in parts else archive.read(name))
+    return content
 
 
 def _cells(page: Any) -> Iterator[Row]:
@@ -123,10 +171,7 @@ def _extended(archive: zipfile.ZipFile, part: str, sheet: Sheet, added: Added) -
         pieces.append(f"</{prefix}row>")
         position = row.end()
     text = re.sub(r"<(\w+:)?dimension\b[^>]*/>", "", "".join([*pieces, text[position:]]), count=1)
-    with zipfile.ZipFile(content := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as copy:
-        for name in archive.namelist():
-            copy.writestr(name, text.encode() if name == part else archive.read(name))
-    return content.getvalue()
+    return _replaced(archive, {part: text}).getvalue()
 
 
 def _xml(prefix: str, place: str, value: Any) -> str:
