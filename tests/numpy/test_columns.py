@@ -5,10 +5,12 @@ import json
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 
 import jaxtuples.numpy as jtn
-from jaxtuples.numpy._inputs import Labels, as_outcome
+from jaxtuples.numpy._inputs import Covariates, Labels, as_outcome
+from tests.conftest import data_file
 
 RNG = np.random.default_rng(0)
 ARM, PAIR = np.tile([0, 1], 12), np.repeat(np.arange(1, 13), 2)
@@ -114,3 +116,87 @@ def test_clusters_of_several_columns_stay_apart():
     fit = jtn.analyze(y, arm, pair, cluster={"district": pair, "village": arm})
     assert_same(fit, jtn.analyze(y, arm, pair, cluster=2 * pair + arm))
     assert fit.estimate[0] == pytest.approx(Y[1::2].mean() - Y[::2].mean())
+
+
+X = Y - ARM + RNG.normal(size=24)
+IS_ABSENT = np.isin(np.arange(24), [0, 5, 7, 12, 22])
+PATCHY = np.where(IS_ABSENT, NAN, X)
+BY_HAND = {"x": np.where(IS_ABSENT, 0, X), "absent": IS_ABSENT}
+
+
+def test_a_missing_covariate_is_filled_in_and_its_absence_adjusted_for():
+    fit = jtn.analyze(Y, ARM, adjust={"x": PATCHY})
+    regressors = np.column_stack([ARM, np.ones(24), *BY_HAND.values()])
+    assert fit.estimate[0] == pytest.approx(np.linalg.lstsq(regressors, Y)[0][0])
+    assert (fit.samples[0].units, fit.arms[0].response_rates) == (24, (1, 1))
+    assert "x is missing in 5 rows with an outcome: it is filled in" in fit.summary()
+    assert fit.to_dict()["gaps"] == [{"column": "x", "rows": 5, "is_filled": True}]
+
+
+def test_the_value_that_fills_a_covariate_does_not_matter():
+    y, arm, pair = np.r_[Y - 1, Y + 1], np.tile(ARM, 2), np.tile(PAIR, 2)
+    options = {"cluster": 2 * pair + arm, "adjustment": "cross_fit"}
+    by_hand = {"x": np.r_[BY_HAND["x"], X], "absent": np.r_[IS_ABSENT, np.zeros(24)]}
+    fit = jtn.analyze(y, arm, pair, adjust=np.r_[PATCHY, X], **options)
+    assert_same(fit, jtn.analyze(y, arm, pair, adjust=by_hand, **options))
+
+
+def test_a_missing_weight_is_not_non_response():
+    weights = np.where(np.arange(24) == 3, NAN, 1)
+    with pytest.raises(ValueError, match="y, or a weight, is missing for 1 "):
+        jtn.analyze(Y, ARM, PAIR, weights=weights)
+    with pytest.warns(jtn.DataWarning, match="weights is missing in 1 row with an outcome"):
+        fit = jtn.analyze(Y, ARM, PAIR, weights=weights, missing="available")
+    assert (fit.arms[0].counts, fit.arms[0].response_rates) == ((12, 11), (1, 1))
+
+
+def test_the_periodontal_trial_keeps_the_mothers_with_no_bmi():
+    trial = pd.read_csv(data_file("experiments/opt.csv"))
+    options = {"missing": "available", "adjust": trial[["BMI"]]}
+    fit = jtn.analyze(trial.Birthweight, trial.Group, trial.Clinic, **options)
+    assert (fit.samples[0].units, fit.gaps[0].rows) == (trial.Birthweight.count(), 72)
+    assert fit.arms[0].response_rates == pytest.approx((0.983, 0.983), abs=5e-4)
+
+
+COLUMNS = {"x": [0.5, None, 2.0, 4.0], "town": ["b", "a", None, "b"], "n": [1, 2, 3, None]}
+ARROW = pa.table(COLUMNS)
+ENCODED = ARROW.set_column(1, "town", ARROW["town"].dictionary_encode())
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        ARROW,
+        ARROW.to_batches()[0],
+        ENCODED,
+        ENCODED.to_batches()[0],
+        pa.concat_tables([ENCODED[:1], ENCODED[1:]]),
+        pl.DataFrame(COLUMNS),
+        pd.DataFrame(COLUMNS).to_records(index=False),
+        np.genfromtxt(
+            ["x,town,n", "0.5,b,1", ",a,2", "2,,3", "4,b,"],
+            "f8,S1,i4",
+            delimiter=",",
+            names=True,
+            usemask=True,
+        ),
+    ],
+)
+def test_a_table_of_any_library(table):
+    found = Covariates.of("x", table)
+    assert found.names == ("x", "town=b", "n")
+    np.testing.assert_array_equal(
+        found.values.T, [[0.5, NAN, 2, 4], [1, 0, NAN, 1], [1, 2, 3, NAN]]
+    )
+
+
+def test_arrow_serves_wherever_a_table_or_a_column_does():
+    arm = pa.DictionaryArray.from_arrays(ARM, ["usual", "new"], ordered=True)
+    table = pa.table({"y": Y, "arm": arm, "wave": WAVE, "block": BLOCK, "x": X})
+    fit = jtn.analyze(table.select(["y"]), table["arm"], table.select(["wave", "block"]))
+    assert_same(fit, jtn.analyze(Y, ARM, PAIR))
+    assert list(fit.names) == ["new - usual"]
+    plans = [jtn.design(x, 2, seed=1) for x in (table.select(["x"]), X)]
+    np.testing.assert_array_equal(plans[0].arm, plans[1].arm)
+    with pytest.raises(ValueError, match="collect"):
+        jtn.design(pl.LazyFrame({"x": X}), 2, seed=1)

@@ -76,7 +76,8 @@ def analyze(
         irregular: `keep` blocks of any make-up, `drop_lacking` those that lack an arm, `drop` all
             whose make-up is not the commonest, or `raise` if there are any.
         leftovers: Whether to use the units that `design` marked as block -1.
-        adjust: Covariates to adjust for.
+        adjust: Covariates to adjust for. Where one is missing, the row is kept: the value is
+            filled in, and an indicator of its absence is adjusted for too.
         adjustment: `linear` fits slopes between blocks. `cross_fit` learns them within blocks of
             one make-up, so it needs few blocks, and is what a balanced design calls for.
         cluster: Each row's cluster, where whole clusters were assigned. It may be a table too.
@@ -150,6 +151,9 @@ def analyze(
     findings = [_answer(question, case, is_alone=len(cases) == 1) for case in cases]
     for caution in dict.fromkeys(caution for found in findings for caution in found.cautions):
         warn(caution)
+    for gap in inputs.gaps:
+        if not gap.is_filled:
+            warn(f"{gap.describe()} If the arm bears on which rows those are, that is a bias.")
     return _present(
         question, effects, findings, clustered=cluster is not None, is_default=contrast is None
     )
@@ -201,6 +205,7 @@ def _present(
         joint=tuple(test for found in findings for test in found.joint),
         terms=tuple(test for found in findings for test in found.terms),
         events=inputs.events,
+        gaps=inputs.gaps,
         shown=effects.shown,
         aliases=effects.aliases and effects.aliases * len(findings),
         method=Method(

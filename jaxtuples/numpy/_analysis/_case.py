@@ -174,7 +174,7 @@ class Question:
         arm = self.layout.arm_of_unit[self.layout.unit_of_row]
         used, answered, invited = (
             np.bincount(arm[chosen], minlength=len(fitted.means))
-            for chosen in (rows.counts, rows.invited & ~case.absent, rows.invited)
+            for chosen in (rows.counts, rows.invited & ~np.isnan(case.y), rows.invited)
         )
         columns = (tuple(values.tolist()) for values in (fitted.means, used, answered / invited))
         return ArmSummary(case.outcome, case.subgroup, *columns)

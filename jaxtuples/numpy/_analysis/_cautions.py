@@ -107,7 +107,7 @@ def about_response(
         return []
     plain = inputs._replace(adjust=None, received=None, weights=None)
     kept = selection.kept | layout.blocks_with(selection.invited)
-    data = arrange(layout, plain, ~case.absent * 1.0, kept, selection.invited, Options())
+    data = arrange(layout, plain, ~np.isnan(case.y) * 1.0, kept, selection.invited, Options())
     contrast = Effects.of(layout).contrast
     fit = estimate(Blocked(), Blocked(), data, contrast, False).fit
     columns, _ = jax.device_get(infer_each(fit, np.zeros(contrast.shape[0]), np.float64(_CLEARLY)))

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxtuples._text import unknown
+from jaxtuples.numpy._analysis._records import Gap
 from jaxtuples.numpy._inputs import (
     Covariates,
     Event,
@@ -33,7 +34,7 @@ class Case(NamedTuple):
 
 
 class Inputs(NamedTuple):
-    """Everything but the arms, blocks and clusters. Missing values are NaN."""
+    """Everything but the arms, blocks and clusters. Missing values are NaN, but for `adjust`."""
 
     outcomes: dict[str, Float[np.ndarray, " rows"]]
     adjust: Covariates | None
@@ -42,6 +43,7 @@ class Inputs(NamedTuple):
     weights: Float[np.ndarray, " rows"] | None
     subgroups: Labels | None
     events: tuple[Event, ...] = ()
+    gaps: tuple[Gap, ...] = ()
 
     @classmethod
     def of(
@@ -62,14 +64,21 @@ class Inputs(NamedTuple):
             None if received is None else as_outcome("received", received, rows, takes_event=False)
         )
         near = None if neighbours is None else Covariates.of("neighbours", neighbours, rows)
+        needed = {"received": taken and taken.values, "weights": _weights(weights, rows)}
+        answered = ~np.isnan([outcome.values for outcome in outcomes.values()]).all(0)
+        covariates, gaps = _filled(adjust, answered)
+        for name, column in needed.items():
+            if column is not None and (lost := int(np.isnan(column[answered]).sum())):
+                gaps.append(Gap(name, lost, is_filled=False))
         return cls(
             {name: outcome.values for name, outcome in outcomes.items()},
-            None if adjust is None else Covariates.of("adjust", adjust, rows),
+            covariates,
             near and near.complete("Fill them in."),
-            taken and taken.values,
-            None if weights is None else _weights(weights, rows),
+            needed["received"],
+            needed["weights"],
             None if subgroup is None else _subgroups(subgroup, rows),
             tuple(each.event for each in (*outcomes.values(), taken) if each and each.event),
+            tuple(gaps),
         )
 
     @property
@@ -92,20 +101,14 @@ class Inputs(NamedTuple):
     def lacks(self, y: Float[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
         """The rows in which an outcome cannot be used."""
         absent = np.isnan(y)
-        if self.adjust is not None:
-            absent |= np.isnan(self.adjust.values).any(1)
         for column in (self.received, self.weights):
             absent |= False if column is None else np.isnan(column)
         return absent
 
     def needed(self, outcome: str) -> str:
         """Such as 'score, or a weight,'."""
-        others = {
-            "a covariate to adjust for": self.adjust,
-            "what was received": self.received,
-            "a weight": self.weights,
-        }
-        extra = "".join(f", or {name}" for name, given in others.items() if given is not None)
+        names = {"received": "what was received", "weights": "a weight"}
+        extra = "".join(f", or {names[gap.column]}" for gap in self.gaps if not gap.is_filled)
         return outcome + extra + "," * bool(extra)
 
 
@@ -125,7 +128,21 @@ def _outcomes(table: dict[str, np.ndarray], event: Any) -> dict[str, Outcome]:
     return {name: as_outcome(name, y, event=events.get(name)) for name, y in table.items()}
 
 
-def _weights(weights: Any, rows: int) -> Float[np.ndarray, " rows"]:
+def _filled(
+    adjust: Any, answered: Bool[np.ndarray, " rows"]
+) -> tuple[Covariates | None, list[Gap]]:
+    """The missing-indicator method. Rows with no outcome never count, so need no indicator."""
+    if adjust is None:
+        return None, []
+    given = Covariates.of("adjust", adjust, len(answered))
+    counts = dict(zip(given.sources, np.isnan(given.values[answered]).sum(0).tolist(), strict=True))
+    gaps = [Gap(name, count, is_filled=True) for name, count in counts.items() if count]
+    return given.imputed(among=answered), gaps
+
+
+def _weights(weights: Any, rows: int) -> Float[np.ndarray, " rows"] | None:
+    if weights is None:
+        return None
     values = as_numbers("weights", as_column("weights", weights, rows))
     if (values < 0).any():
         raise ValueError(f"weights is negative in {rows_of(values < 0)}. Correct those weights.")

@@ -71,6 +71,21 @@ class ArmSummary(NamedTuple):
         return f"{title(self)}, arm means: {'; '.join(parts)}{f'; {more:,} more' * bool(more)}."
 
 
+class Gap(NamedTuple):
+    """The `rows` that have an outcome and lack `column`. They are filled in, or else left out."""
+
+    column: str
+    rows: int
+    is_filled: bool
+
+    def describe(self) -> str:
+        """A line for the foot of a table."""
+        fate = "they are left out, but count as having responded"
+        if self.is_filled:
+            fate = "it is filled in with its median, and its absence is adjusted for too"
+        return f"{self.column} is missing in {counted(self.rows, 'row')} with an outcome: {fate}."
+
+
 class FirstStage(NamedTuple):
     """A contrast's effect on what was received, and the intervals of its Anderson-Rubin set."""
 

@@ -15,6 +15,7 @@ from jaxtuples.numpy._analysis._method import Method
 from jaxtuples.numpy._analysis._records import (
     ArmSummary,
     FirstStage,
+    Gap,
     JointResult,
     Sample,
     TermTest,
@@ -46,7 +47,8 @@ class Analysis:
     `shown` is the order in which a sample's effects are printed and drawn, if not their own. In a
     fraction, an estimate is of its effect and its `aliases`, such as '+ B:C'. Where factors have
     over two levels, `terms` holds a joint test of each main effect and interaction. `events`
-    says which labels counted as 1, for each column that held labels.
+    says which labels counted as 1, for each column that held labels, and `gaps` what became
+    of rows that lack a covariate, a weight or their take-up.
     """
 
     names: Sequence[str]
@@ -67,6 +69,7 @@ class Analysis:
     aliases: tuple[str, ...] | None = None
     terms: tuple[TermTest, ...] = ()
     events: tuple[Event, ...] = ()
+    gaps: tuple[Gap, ...] = ()
 
     @property
     def confounded(self) -> tuple[str, ...]:
@@ -92,6 +95,7 @@ class Analysis:
             "arms": [arms._asdict() for arms in self.arms],
             "first_stage": [stage._asdict() for stage in self.first_stage],
             "events": [event._asdict() for event in self.events],
+            "gaps": [gap._asdict() for gap in self.gaps],
             "method": self.method._asdict(),
         }
 
@@ -167,6 +171,7 @@ class Analysis:
 
     def _notes(self) -> list[str]:
         lines = [event.describe() for event in self.events] + self.method.describe()
+        lines += [gap.describe() for gap in self.gaps]
         if self.aliases is not None:
             chains = {self.names[row]: self.aliases[row] for row in self._order.tolist()}
             lines += [f"In full: {n} {tail}." for n, tail in chains.items() if _short(tail) != tail]

@@ -27,6 +27,11 @@ def warn(message: str) -> None:
 
 def as_array(values: Any) -> Shaped[np.ndarray, "..."]:
     """Any array-like. Missing entries become NaN or None, and no label is turned into text."""
+    if getattr(getattr(values, "dtype", None), "names", None):
+        fields = named_columns("The array", values).values()
+        return np.column_stack([as_array(field).astype(object) for field in fields])
+    if hasattr(getattr(values, "type", None), "index_type"):  # Arrow would turn nulls into labels.
+        values = values.cast(values.type.value_type)
     if isinstance(values, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(values), np.array(None), values.data)
     if hasattr(values, "__array__"):
@@ -64,15 +69,36 @@ def as_table(name: str, values: Any, rows: int | None = None) -> dict[str, np.nd
 
 def named_columns(name: str, values: Any) -> dict[str, Any]:
     """A table's columns, each in the type that it came in."""
-    if isinstance(values, Mapping) or hasattr(values, "columns"):
-        titles = list(values if isinstance(values, Mapping) else values.columns)
+    if (titles := _titles(name, values)) is not None:
         if len(set(map(str, titles))) < len(titles):
             raise ValueError(f"{name} has two columns of the same name. Rename one.")
-        return {str(title): values[title] for title in titles}
+        read = _decoded if isinstance(values, np.ndarray) else lambda column: column
+        return {str(title): read(values[title]) for title in titles}
     if (array := as_array(values)).ndim == 2:
         return {f"{name}{index + 1}": column for index, column in enumerate(array.T)}
     title = getattr(values, "name", None)
     return {title if isinstance(title, str) and title else name: values}
+
+
+def _titles(name: str, values: Any) -> list[Any] | None:
+    """Of a mapping, a structured array, or a table of Arrow, pandas or polars."""
+    if isinstance(values, Mapping):
+        return list(values)
+    if isinstance(values, np.ndarray):
+        return list(values.dtype.names) if values.dtype.names else None
+    if hasattr(type(values), "collect"):
+        raise ValueError(f"{name} is a lazy table. Call its collect() first.")
+    if hasattr(type(values), "column_names"):  # On the type: pandas makes attributes of columns.
+        return list(values.column_names)
+    return list(values.columns) if hasattr(values, "columns") else None
+
+
+def _decoded(field: np.ndarray) -> np.ndarray:
+    """Structured arrays often hold their text as bytes."""
+    if field.dtype.kind != "S":
+        return field
+    text = np.char.decode(np.asarray(field), errors="backslashreplace")
+    return np.ma.array(text, mask=field.mask) if isinstance(field, np.ma.MaskedArray) else text
 
 
 def is_missing(column: Shaped[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:

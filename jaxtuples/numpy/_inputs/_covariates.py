@@ -4,7 +4,7 @@ from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxtuples._text import listing, unknown
 from jaxtuples.numpy._inputs._columns import (
@@ -59,12 +59,16 @@ class Covariates(NamedTuple):
             raise ValueError(f"Covariate {listing(titles)} is missing in {rows}. {remedy}")
         return self
 
-    def imputed(self) -> "Covariates":
-        """Medians in place of missing values, and an indicator for each covariate that had some."""
+    def imputed(self, among: Bool[np.ndarray, " rows"] | bool = True) -> "Covariates":
+        """Medians for missing values, and an indicator for each covariate with any in `among`."""
         absent = np.isnan(self.values)
         if absent.all(0).any():
             raise ValueError(f"{self.sources[absent.all(0).argmax()]} has no values. Leave it out.")
-        gaps = {title: gap for title, gap in zip(self.sources, absent.T, strict=True) if gap.any()}
+        gaps = {
+            title: gap
+            for title, gap in zip(self.sources, absent.T & among, strict=True)
+            if gap.any()
+        }
         filled = np.where(absent, np.nanmedian(self.values, 0), self.values)
         return Covariates(
             np.column_stack([filled, *gaps.values()]),
@@ -98,7 +102,8 @@ def imputed(x: Any) -> dict[str, Float[np.ndarray, " rows"]]:
 
 
 def _is_categorical(title: str, column: np.ndarray, original: Any) -> bool:
-    if str(getattr(original, "dtype", "")).lower().startswith(("categor", "enum")):
+    kind = getattr(original, "dtype", getattr(original, "type", ""))  # Arrow has no dtype.
+    if str(kind).lower().startswith(("categor", "enum", "dictionary")):
         return True
     if column.dtype.kind not in "OUT":
         return False

@@ -96,7 +96,10 @@ class Labels(NamedTuple):
 
 
 def declared_order(values: Any) -> list[Any] | None:
-    """The categories of an ordered categorical of pandas, or of an Enum of polars."""
+    """The categories of an ordered categorical of pandas or Arrow, or of an Enum of polars."""
+    if getattr(getattr(values, "type", None), "ordered", None) is True:
+        chunks = getattr(values, "chunks", [values])
+        return list(dict.fromkeys(c for chunk in chunks for c in chunk.dictionary.to_pylist()))
     dtype = getattr(values, "dtype", None)
     for holder in (dtype, values):
         if getattr(holder, "ordered", None) is True or type(holder).__name__ == "Enum":
