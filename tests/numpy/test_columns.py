@@ -90,7 +90,9 @@ def test_take_up_may_be_yes_or_no():
 
 def test_rows_are_labels_with_the_first_column_slowest():
     season = pd.Categorical(["autumn", "spring", "spring", "spring"], ["spring", "autumn"], True)
-    labels = Labels.of_rows("block", {"season": season, "plot": ["p1", "p10", "p2", "p10"]})
+    labels = Labels.of_rows(
+        "block", {"season": season, "plot": ["p1", "p10", "p2", "p10"]}, declared=True
+    )
     assert labels.codes.tolist() == [2, 1, 0, 1]
     assert labels.levels[0] == "season=spring plot=p2"
 

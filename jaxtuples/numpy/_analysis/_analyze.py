@@ -125,9 +125,7 @@ def analyze(
     layout = recognise(
         Arms.of(arm, control, inputs.rows),
         blocks_of(block, inputs.rows),
-        None
-        if cluster is None
-        else Labels.of_rows("cluster", cluster, inputs.rows, declared=False),
+        None if cluster is None else Labels.of_rows("cluster", cluster, inputs.rows),
         options,
         absent=np.any([inputs.lacks(y) for y in inputs.outcomes.values()], 0),
     )

@@ -15,7 +15,7 @@ def blocks_of(block: Any, rows: int) -> Labels:
     """From a column, a table or None. The leftovers of all the waves make one block."""
     if block is None:
         return Labels(np.ones(1, int), np.zeros(rows, int))
-    blocks, is_left = Labels.of_rows("block", block, rows), np.zeros(rows, bool)
+    blocks, is_left = Labels.of_rows("block", block, rows, declared=True), np.zeros(rows, bool)
     if len(columns := named_columns("block", block)) > 1:
         for labels in (Labels.of(*column) for column in columns.items()):
             is_left |= marks_leftovers(labels.levels)[labels.codes]

@@ -59,11 +59,11 @@ class Labels(NamedTuple):
 
     @classmethod
     def of_rows(
-        cls, name: str, values: Any, rows: int | None = None, *, declared: bool = True
+        cls, name: str, values: Any, rows: int | None = None, *, declared: bool = False
     ) -> "Labels":
         """From a column, or from a table whose rows are the labels, such as 'wave=2 block=7'.
 
-        The first column varies slowest. Each is in its `declared` order, or else in natural order.
+        The first column varies slowest. Each is in natural order, unless `declared` asks for its own.
         """
         read, columns = cls.declared if declared else cls.of, named_columns(name, values)
         if len(columns) < 2:
