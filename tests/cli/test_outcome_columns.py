@@ -44,6 +44,16 @@ def test_labelled_codes(coded, codes, labels, event, expected, named):
 def test_two_codes_that_are_not_plain_need_an_event(coded):
     with pytest.raises(ValueError, match=r"labels dead, alive.* event="):
         coded([1, 2], {1: "dead", 2: "alive"})
+    with pytest.raises(ValueError, match=r"labels yes, no, 9.* event='yes'.* mean missing"):
+        coded([1, 2, 9], {1: "yes", 2: "no"})
+
+
+def test_codes_stored_as_text_have_their_labels(tmp_path):
+    labels = {"y": {"1": "yes", "2": "no"}}
+    frame, path = pd.DataFrame({"y": ["2", "1", ""]}), tmp_path / "text.sav"
+    pyreadstat.write_sav(frame, path, variable_value_labels=labels)
+    found = as_outcome("y", Columns(read_sheet(path, ["y"])).outcome("y"))
+    np.testing.assert_array_equal(found.values, [0, 1, NAN])
 
 
 @pytest.mark.parametrize(
@@ -53,6 +63,8 @@ def test_two_codes_that_are_not_plain_need_an_event(coded):
         ([1, 3, 9], RATING, [1, 3, NAN], "averaged|missing"),
         ([1, 2, 3], {1: "against", 2: "don't know", 3: "for"}, [1, 2, 3], "averaged"),
         ([1, 2, 9], {1: "yes", 2: "no", 9: "don't know"}, [1, 0, NAN], "missing"),
+        ([1200, 999, 40], {999: "missing"}, [1200, NAN, 40], "missing"),
+        ([1, 2, 9], {1: "dead", 2: "alive"}, [1, 2, 9], "averaged"),
         ([250, -99, 40], {-99: "Refused"}, [250, NAN, 40], "missing"),
     ],
 )

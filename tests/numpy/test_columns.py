@@ -52,6 +52,11 @@ def test_labels_count_as_their_event(values, event, expected):
     np.testing.assert_array_equal(as_outcome("y", values, event=event).values, expected)
 
 
+def test_amounts_with_a_unit_are_not_yes_or_no():
+    with pytest.raises(ValueError, match="must hold numbers"):
+        as_outcome("age", ["5 y", "7 y"])
+
+
 def test_not_knowing_is_missing_and_never_a_no():
     with pytest.warns(jtn.DataWarning, match="Don't know.* missing, in 1 row"):
         found = as_outcome("y", ["yes", "Don't know", "no"])

@@ -75,6 +75,8 @@ class Columns:
         numbers = self.numbers(name)
         if texts and texts <= _TRUTHS.keys():
             return np.where(np.isnan(numbers), np.array(None), numbers == 1)
+        # SPSS also labels codes that are stored as text.
+        shown = {_read(fold(c), ".") if isinstance(c, str) else c: t for c, t in shown.items()}
         if not shown.keys() & set(numbers.tolist()):
             return numbers
         codes = {number: _Code(number) for number in numbers[~np.isnan(numbers)].tolist()}

@@ -60,6 +60,8 @@ class _Answer(NamedTuple):
         words = label.casefold().rstrip(".")
         if numbered := _NUMBERED.fullmatch(words):
             code, words = float(numbered[1]) if code is None else code, numbered[2]
+            if len(words) == 1:  # A unit, as in "5 y".
+                return cls(label, words, code)
         return cls(label, _SYNONYMS.get(words, words), code)
 
 
@@ -117,8 +119,9 @@ def _has_labels(column: np.ndarray) -> bool:
 def _evasive(answers: list[_Answer], wanted: list[_Answer]) -> np.ndarray:
     """Answers such as "don't know", unless they are the event or a point within a scale."""
     found = [_is_no_answer(a) and not any(_means(w, a) for w in wanted) for a in answers]
-    scale = [a for a in answers if not _is_no_answer(a) and a.code is not None]
-    points = [a.code or 0 for a in scale if not wanted and a.words not in ("yes", "no")]
+    scale = [a for a in answers if not _is_no_answer(a)]
+    is_scale = not wanted and all(a.words not in (None, "yes", "no") for a in scale)
+    points = [a.code for a in scale if is_scale and a.code is not None]
     low, high = min(points, default=0), max(points, default=0)
     is_within = [a.code is not None and low < a.code < high for a in answers]
     return np.array(found) & ~np.array(is_within)
@@ -130,25 +133,27 @@ def _plain(
     """The answers that are plainly the event, or None for codes that are to be averaged."""
     if all(answer.words in ("yes", "no") for answer in given):
         return [answer for answer in given if answer.words == "yes"]
-    is_labelled = all(answer.words for answer in given)
-    if not codebook and 2 * sum(answer.words is None for answer in given) > len(given):
-        as_numbers(name, column)  # Numbers with a slip, which this names.
+    labelled = [answer for answer in given if answer.words]
+    is_mostly_numbers = 2 * len(labelled) <= len(given)
+    example = f"event={next((a for a in given if a.words == 'yes'), given[-1]).label!r}"
     if codebook:
-        if is_labelled and {answer.code for answer in given} == {0, 1}:
+        if labelled == given and {answer.code for answer in given} == {0, 1}:
             return [answer for answer in given if answer.code]
-        points = sum(not _is_no_answer(_Answer.of(label)) for label in codebook.values())
-        if not (is_labelled and takes_event) or len(given) < 2:
+        if is_mostly_numbers or len(given) < 2:
             return None
-        if max(points, len(given)) > 2:
+        points = {a.words for a in map(_Answer.of, codebook.values()) if not _is_no_answer(a)}
+        is_pair = points == {"yes", "no"} or (len(points) == len(given) == 2 and takes_event)
+        if not is_pair:
             ends = " to ".join(f"{a.code:g} ({a.label})" for a in (given[0], given[-1]))
-            warn(
-                f"The codes of {name} are averaged, as a scale from {ends}. For the share of one "
-                f"label instead, pass event={given[-1].label!r}."
-            )
+            advice = f" For the share of one label instead, pass {example}." * takes_event
+            warn(f"The codes of {name} are averaged, as a scale from {ends}.{advice}")
             return None
+    elif 2 * len(labelled) < len(given):
+        as_numbers(name, column)  # Numbers with a slip, which this names.
     remedy = "Give it as numbers, or as yes and no."
     if takes_event:
-        remedy = f"Name the one that counts as 1, as in event={given[-1].label!r}."
+        remedy = f"Name the one that counts as 1, as in {example}."
+        remedy += " The others count as 0, so blank any that mean missing." * (len(given) > 2)
     raise ValueError(
         f"{name} must hold numbers, or yes and no, but has the labels "
         f"{listing(_labels(given))}. {remedy}"
