@@ -32,7 +32,7 @@ def coded(tmp_path):
         ([1, 2], {1: "dead", 2: "alive"}, "Dead", [1, 0], "dead"),
         ([1, 2], {1: "no", 2: "yes"}, "1", [1, 0], "no"),
         ([1, 2, 3], RATING, "good", [0, 0, 1], "good"),
-        ([0, 4, 10], {0: "worst", 10: "best"}, None, [0, 4, 10], None),
+        ([0, 4, 7, 10], {0: "no", 10: "yes"}, None, [0, 4, 7, 10], None),
     ],
 )
 def test_labelled_codes(coded, codes, labels, event, expected, named):
@@ -44,8 +44,8 @@ def test_labelled_codes(coded, codes, labels, event, expected, named):
 def test_two_codes_that_are_not_plain_need_an_event(coded):
     with pytest.raises(ValueError, match=r"labels dead, alive.* event="):
         coded([1, 2], {1: "dead", 2: "alive"})
-    with pytest.raises(ValueError, match=r"labels yes, no, 9.* event='yes'.* mean missing"):
-        coded([1, 2, 9], {1: "yes", 2: "no"})
+    with pytest.raises(ValueError, match=r"labels yes, no, 8, 9.* event='yes'.* mean missing"):
+        coded([1, 2, 8, 9], {1: "yes", 2: "no"})
 
 
 def test_codes_stored_as_text_have_their_labels(tmp_path):

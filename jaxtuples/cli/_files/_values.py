@@ -77,6 +77,7 @@ class Columns:
             return np.where(np.isnan(numbers), np.array(None), numbers == 1)
         # SPSS also labels codes that are stored as text.
         shown = {_read(fold(c), ".") if isinstance(c, str) else c: t for c, t in shown.items()}
+        shown.pop(None, None)
         if not shown.keys() & set(numbers.tolist()):
             return numbers
         codes = {number: _Code(number) for number in numbers[~np.isnan(numbers)].tolist()}

@@ -65,7 +65,7 @@ class Inputs(NamedTuple):
         )
         near = None if neighbours is None else Covariates.of("neighbours", neighbours, rows)
         needed = {"received": taken and taken.values, "weights": _weights(weights, rows)}
-        answered = ~np.isnan([outcome.values for outcome in outcomes.values()]).all(0)
+        answered = np.isfinite([outcome.values for outcome in outcomes.values()]).sum(0) > 0
         covariates, gaps = _filled(adjust, answered)
         for name, column in needed.items():
             if column is not None and (lost := int(np.isnan(column[answered]).sum())):

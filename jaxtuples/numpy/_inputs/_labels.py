@@ -63,7 +63,7 @@ class Labels(NamedTuple):
     ) -> "Labels":
         """From a column, or from a table whose rows are the labels, such as 'wave=2 block=7'.
 
-        The first column varies slowest. Each is in natural order, unless `declared` asks for its own.
+        The first column varies slowest. Each is in natural order, or else in its `declared` one.
         """
         read, columns = cls.declared if declared else cls.of, named_columns(name, values)
         if len(columns) < 2:

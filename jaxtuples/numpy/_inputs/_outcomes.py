@@ -13,7 +13,7 @@ from jaxtuples.numpy._inputs._labels import Labels
 
 _YES = ("y", "true", "t", "ja", "oui", "si", "sí", "sì", "sim", "да", "wahr", "vrai")
 _NO = ("n", "false", "f", "nein", "nee", "nej", "non", "não", "nao", "нет", "falsch", "faux")
-_SYNONYMS = dict.fromkeys(_YES, "yes") | dict.fromkeys(_NO, "no")
+_SYNONYMS: dict[str, str] = dict.fromkeys(_YES, "yes") | dict.fromkeys(_NO, "no")
 _BLANK = re.compile(r"\s*(|\.[a-z]?|#?n/?a|<na>|nan|null)\s*", re.I)
 _NO_ANSWER = re.compile(
     r"(do ?n.?t|do(es)? not|does ?n.?t) know|dk|unknown|not (known|applicable|asked|stated)|n/?a"
@@ -134,16 +134,16 @@ def _plain(
     if all(answer.words in ("yes", "no") for answer in given):
         return [answer for answer in given if answer.words == "yes"]
     labelled = [answer for answer in given if answer.words]
-    is_mostly_numbers = 2 * len(labelled) <= len(given)
     example = f"event={next((a for a in given if a.words == 'yes'), given[-1]).label!r}"
     if codebook:
         if labelled == given and {answer.code for answer in given} == {0, 1}:
             return [answer for answer in given if answer.code]
-        if is_mostly_numbers or len(given) < 2:
+        known = {code: _Answer.of(label) for code, label in codebook.items()}
+        points = {code: a.words for code, a in known.items() if not _is_no_answer(a)}
+        has_strays = set(points.values()) == {"yes", "no"} and max(points) - min(points) == 1
+        if len(given) < 2 or (2 * len(labelled) <= len(given) and not has_strays):
             return None
-        points = {a.words for a in map(_Answer.of, codebook.values()) if not _is_no_answer(a)}
-        is_pair = points == {"yes", "no"} or (len(points) == len(given) == 2 and takes_event)
-        if not is_pair:
+        if not (has_strays or (len(points) == len(given) == 2 and takes_event)):
             ends = " to ".join(f"{a.code:g} ({a.label})" for a in (given[0], given[-1]))
             advice = f" For the share of one label instead, pass {example}." * takes_event
             warn(f"The codes of {name} are averaged, as a scale from {ends}.{advice}")
