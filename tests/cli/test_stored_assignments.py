@@ -1,0 +1,22 @@
+"""Assignment files of format 2, as commit 39d4983 wrote them, with the results that it gave."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+STORED = Path(__file__).parents[1] / "stored"
+
+
+@pytest.mark.parametrize(
+    ("name", "effect", "estimate", "std_error"),
+    [
+        ("assigned_2_balanced.csv", "aid - waitlist", -0.21144596092403667, 0.5379489611994551),
+        ("assigned_2_fraction.csv", "new_price", -0.608125, 0.3434181459230405),
+    ],
+)
+def test_a_file_of_format_2_analyses_and_verifies(cli, name, effect, estimate, std_error):
+    result = json.loads(cli("analyze", STORED / name, "--outcome", "y", "--json").out)
+    found = [result[field][-1] for field in ("names", "estimate", "std_error")]
+    assert found == [effect, pytest.approx(estimate), pytest.approx(std_error)]
+    assert "All 32 rows are as drawn" in cli("verify", STORED / name).out
