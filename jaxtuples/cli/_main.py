@@ -1,8 +1,11 @@
 """Choosing a command, and reporting errors in one line."""
 
 import argparse
+import ast
+import contextlib
 import os
 import re
+import shlex
 import sys
 import warnings
 from collections.abc import Sequence
@@ -17,7 +20,6 @@ _ADVISED = "|".join(
     [
         *CHOICES,
         "adjust",
-        "cluster",
         "draws",
         "seed",
         "order",
@@ -28,8 +30,12 @@ _ADVISED = "|".join(
         "block_size",
         "balance",
         "replicates",
+        r"cluster(?!=\w)",  # A label of several columns, such as cluster=3 wave=1, is no advice.
+        r"event(?!=\w)",
     ]
 )
+_VALUE = r"""'[^']*'|"[^"]*"|\d+|(?<=event=)\{.*\}"""
+_ADVICE = re.compile(rf"\b({_ADVISED})=({_VALUE})?")
 _USER_ERROR, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141
 
 
@@ -96,12 +102,20 @@ def _use_cache() -> None:
 
 
 def _as_flag(advice: re.Match[str]) -> str:
-    return " ".join(filter(None, [f"--{advice[1].replace('_', '-')}", advice[2] or advice[3]]))
+    flag, text = f"--{advice[1].replace('_', '-')}", advice[2]
+    if text is None:
+        return flag
+    with contextlib.suppress(ValueError, SyntaxError):  # A user's own text may look like advice.
+        if not isinstance(value := ast.literal_eval(text), dict):
+            return f"{flag} {shlex.quote(str(value))}"
+        pairs = (f"{name}={label}" for name, labels in value.items() for label in labels)
+        return " ".join(f"{flag} {shlex.quote(pair)}" for pair in pairs)
+    return advice[0]
 
 
 def _report(kind: str, problem: object) -> None:
     if isinstance(problem, OSError) and problem.filename:
         problem = f"{problem.filename}: {problem.strerror}."
     # The facade's advice, such as missing='available', in the command line's spelling.
-    text = re.sub(rf"\b({_ADVISED})=(?:'(\w+)'|(\d+))?", _as_flag, str(problem))
+    text = _ADVICE.sub(_as_flag, str(problem))
     print(f"jaxtuples: {kind}: {' '.join(text.split())}", file=sys.stderr)

@@ -5,9 +5,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from jaxtuples.cli._files import Columns, read_sheet
+from jaxtuples.numpy import Categories
 
 
 def names(text: str) -> list[str]:
@@ -90,6 +89,22 @@ def open_columns(
     return Columns(sheet, options.decimal)
 
 
+def possible_titles(text: str | None) -> list[str]:
+    """All that a flag for one or more columns could name, before the file is read."""
+    return [text, *text.split(",")] if text else []
+
+
+def one_or_more(columns: Columns, text: str | None) -> list[str]:
+    """The column of this name, even if that holds a comma, or else those that it lists."""
+    if not text:
+        return []
+    try:
+        columns.sheet.index(text)
+    except ValueError:
+        return [title.strip() for title in text.split(",") if title.strip()] or [text]
+    return [text]
+
+
 def read_covariates(
     columns: Columns, titles: Sequence[str], categorical: Sequence[str], remedy: str | None
 ) -> dict[str, Any]:
@@ -100,18 +115,3 @@ def read_covariates(
         values = values if remedy is None else columns.complete(title, values, remedy)
         table[title] = Categories(values) if values.dtype == object else values
     return table
-
-
-class Categories:
-    """Labels that the facade takes as categories, even where they look like numbers.
-
-    With an `order`, they are an ordered categorical.
-    """
-
-    dtype = "category"
-
-    def __init__(self, labels: np.ndarray, order: list[str] | None = None):
-        self._labels, self.categories, self.ordered = labels, order, order is not None
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        return self._labels

@@ -5,9 +5,15 @@ from jaxtuples.numpy._analysis import Analysis, analyze
 from jaxtuples.numpy._arrays import blocks, factorial_effects, simulate
 from jaxtuples.numpy._designing import MOST_UNITS as MOST_UNITS
 from jaxtuples.numpy._designing import Plan, PowerTable, design, power
+from jaxtuples.numpy._designing import assignment_columns as assignment_columns
 from jaxtuples.numpy._inputs import DataWarning
 from jaxtuples.numpy._inputs import imputed as imputed
 from jaxtuples.numpy._presenting import Report, report
+from jaxtuples.numpy._recording import Categories as Categories
+from jaxtuples.numpy._recording import Record as Record
+from jaxtuples.numpy._recording import Role as Role
+from jaxtuples.numpy._recording import carried_column as carried_column
+from jaxtuples.numpy._recording import follow as follow
 
 __all__ = [
     "Analysis",

@@ -2,12 +2,14 @@
 
 import argparse
 import difflib
+import functools
 import math
+import re
 from pathlib import Path
 from typing import Any
 
 import jaxtuples.numpy as jtn
-from jaxtuples.cli._assignment_file import DESIGN, ROW, SEED, Assigned
+from jaxtuples.cli._assignment_file import Assigned
 from jaxtuples.cli._files import (
     FIGURES,
     TABLES,
@@ -21,13 +23,14 @@ from jaxtuples.cli._files import (
     write_sheet,
 )
 from jaxtuples.cli._options import (
-    Categories,
     add_covariate_options,
     add_file_options,
     names,
     numbers,
+    one_or_more,
     open_columns,
     pairs,
+    possible_titles,
     read_covariates,
 )
 
@@ -47,18 +50,25 @@ _CHOICES = {
     "multiplicity": (None, "adjust p-values over all the effects"),
 }
 _PASSED_ON = (*_CHOICES, "order", "joint", "draws", "seed", "alpha")
+# Slips and other languages' spellings, but no other words, such as black or clock.
+_LIKE_BLOCK = re.compile(r"bll?o*c*k|blcok|bolck|lbock|bloque|bloc")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's options."""
     add = parser.add_argument
     add("--outcome", type=names, required=True, metavar="Y,Z", help="one or more columns")
+    text = (
+        "the label or code that counts as 1; repeatable, and Y=LABEL for one outcome; default: yes"
+    )
+    add("--event", action="append", metavar="LABEL", help=text)
     arms = parser.add_mutually_exclusive_group().add_argument
     arms("--arm", metavar="COLUMN", help=f"each row's arm; {_RECORDED} arm")
     text = f"columns, with any levels or low level; {_RECORDED} none"
     arms("--factors", type=pairs(str, ""), metavar="A=LOW:HIGH,B", help=text)
     blocks = parser.add_mutually_exclusive_group().add_argument
-    blocks("--block", metavar="COLUMN", help=f"each row's block; {_RECORDED} any column block")
+    text = f"the columns that give each row's block; {_RECORDED} any column block"
+    blocks("--block", metavar="A,B", help=text)
     blocks("--no-blocks", action="store_true", help="the units were completely randomized")
     add("--prefix", metavar="TEXT", help="which design, if the file has several")
     text = f"the arm that effects are against, or every factor's low level; {_RECORDED} a guess"
@@ -77,7 +87,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     text = "covariates to pair the blocks on; default: the order of their labels"
     add("--neighbours", "--neighbors", type=names, default=[], metavar="A,B", help=text)
     add_covariate_options(parser)
-    add("--cluster", metavar="COLUMN", help=f"groups that were assigned whole; {_RECORDED} none")
+    add("--cluster", metavar="A,B", help=f"groups that were assigned whole; {_RECORDED} none")
     add("--weights", metavar="COLUMN", help="sampling weights")
     add("--received", metavar="COLUMN", help="the treatment taken, for the effect on compliers")
     text = "test all effects against this, or each against its own, as in A=1,B=2; default: 0"
@@ -103,33 +113,36 @@ def run(options: argparse.Namespace) -> None:
     for path in (options.plot, options.half_normal):
         check_target(path, FIGURES, options.overwrite, spare=options.file)
     wanted = [*options.outcome, *(options.factors or [options.arm or "arm"]), *options.adjust]
-    wanted += [options.cluster, options.subgroup, options.weights, options.received]
-    columns = open_columns(options, [*wanted, options.block or "block", DESIGN])
-    assigned = Assigned.of(columns, options.prefix, options.block)
+    wanted += [options.subgroup, options.weights, options.received, jtn.Record.DESIGN]
+    wanted += [*possible_titles(options.cluster), *possible_titles(options.block or "block")]
+    columns = open_columns(options, wanted)
+    blocks = one_or_more(columns, options.block)
+    assigned = Assigned.of(columns, options.prefix, blocks)
     arm, control, source = _arms(options, columns, assigned)
-    adjust = read_covariates(columns, options.adjust, options.categorical, None)
-    if assigned is not None:
-        adjust = _follow_record(options, columns, assigned) or adjust
-    else:
-        check_totals(columns, options.outcome)
-    options.adjustment = options.adjustment or "linear"
-    prefix = assigned.prefix if assigned else options.prefix or ""
-    fit = jtn.analyze(
-        {name: columns.numbers(name) for name in options.outcome},
-        arm,
-        _blocks(options, columns, prefix, assigned),
-        control=control,
-        contrast=_contrast(options.contrast, columns, source),
-        adjust=adjust or None,
-        neighbours=read_covariates(columns, options.neighbours, options.categorical, "Fill it in.")
+    given = {
+        "event": _event(options.event, options.outcome),
+        "control": control,
+        "contrast": _contrast(options.contrast, columns, source),
+        "adjust": read_covariates(columns, options.adjust, options.categorical, None) or None,
+        "neighbours": read_covariates(
+            columns, options.neighbours, options.categorical, "Fill it in."
+        )
         or None,
-        cluster=options.cluster and columns.labels(options.cluster),
-        subgroup=options.subgroup and _ordered(columns, options.subgroup),
-        weights=options.weights and columns.numbers(options.weights),
-        received=options.received and columns.numbers(options.received),
-        null=_null(options.null, is_factorial=source is None),
+        "cluster": {t: columns.labels(t) for t in one_or_more(columns, options.cluster)} or None,
+        "subgroup": options.subgroup and _ordered(columns, options.subgroup),
+        "weights": options.weights and columns.numbers(options.weights),
+        "received": options.received and columns.outcome(options.received),
+        "null": _null(options.null, is_factorial=source is None),
         **{name: getattr(options, name) for name in _PASSED_ON},
-    )
+    }
+    given = {name: value for name, value in given.items() if value is not None}
+    if assigned is None:
+        check_totals(columns, options.outcome)
+    else:
+        _check_rows(options, assigned)
+        given = jtn.follow(assigned.record, functools.partial(assigned.read, columns), arm, **given)
+    outcomes = {name: columns.outcome(name) for name in options.outcome}
+    fit = jtn.analyze(outcomes, arm, _blocks(options, columns, blocks, assigned), **given)
     if options.out:
         table = fit.columns()
         # Not every format holds infinity, so the end of an unbounded interval is left blank.
@@ -147,7 +160,7 @@ def _arms(
 ) -> tuple[Any, Any, str | None]:
     """The arms or factors, the control or low levels, and the column if there is just one."""
     record, prefix = assigned[:2] if assigned else (None, options.prefix or "")
-    recorded = {prefix + name: low for name, (low, *_) in record.factors.items()} if record else {}
+    recorded = {prefix + name: low for name, low in record.bases.items()} if record else {}
     factors = options.factors or ({} if options.arm else dict.fromkeys(recorded, ""))
     if options.control and not options.factors and factors:
         is_arm = columns.find(f"{prefix}arm", options.control, required=False)
@@ -156,9 +169,7 @@ def _arms(
         title = options.arm or f"{prefix}arm"
         control = options.control
         if control is None and record and fold(title) == fold(f"{prefix}arm"):
-            first = " ".join(f"{name}={low}" for name, (low, *_) in record.factors.items())
-            usual = (arm for arm in record.arms if fold(arm) == "control")
-            control = next(usual, next(iter(record.arms), first))
+            control = record.control
         return _ordered(columns, title), control and columns.find(title, control), title
     lows, by_title = {}, {fold(title): low for title, low in recorded.items()}
     for name, typed in factors.items():
@@ -173,14 +184,16 @@ def _arms(
 
 
 def _blocks(
-    options: argparse.Namespace, columns: Columns, prefix: str, assigned: Assigned | None
+    options: argparse.Namespace, columns: Columns, titles: list[str], assigned: Assigned | None
 ) -> Any:
-    title = options.block or f"{prefix}block"
+    prefix = assigned.prefix if assigned else options.prefix or ""
+    title, has = f"{prefix}block", columns.sheet.has
     if options.no_blocks:
         return None
-    if options.block or assigned or columns.sheet.has(title) or columns.sheet.has(prefix + SEED):
-        return _ordered(columns, title)
-    if near := difflib.get_close_matches(fold(title), list(map(fold, columns.sheet.header)), 1):
+    if titles or assigned or has(title) or has(prefix + jtn.Record.SEED):
+        return {name: _ordered(columns, name) for name in titles or [title]}
+    alike = filter(_LIKE_BLOCK.search, map(fold, columns.sheet.header))
+    if near := difflib.get_close_matches(fold(title), list(alike), 1):
         raise ValueError(
             f"There is no column {title}. Did you mean {near[0]!r}? Name the blocks with --block, "
             "or pass --no-blocks."
@@ -192,37 +205,28 @@ def _blocks(
     return None
 
 
-def _follow_record(options: argparse.Namespace, columns: Columns, assigned: Assigned) -> Any:
-    """Settle what no flag has, and give the covariates that a balanced design calls for."""
+def _check_rows(options: argparse.Namespace, assigned: Assigned) -> None:
     record = assigned.record
     if (repeats := assigned.repeated()) and not (
         options.cluster or record.cluster or options.subgroup
     ):
         raise ValueError(
-            f"{repeats} Keep one row for each, or pass --cluster {assigned.prefix}{ROW} if they "
-            "are its members."
+            f"{repeats} Keep one row for each, or pass --cluster {assigned.prefix}{record.ROW} if "
+            "they are its members."
         )
     if lost := assigned.lost():
         note(f"{lost} That hides attrition. Keep them, with no outcome, and pass --missing.")
-    options.cluster = options.cluster or record.cluster
-    is_part = 0 < len(options.factors or ()) < len(record.factors)
-    is_part |= bool(options.arm) and fold(options.arm) != fold(f"{assigned.prefix}arm")
-    if record.generators and is_part:
-        note(
-            f"This design is a fraction, with {', '.join(record.generators)}, so these estimates "
-            "include effects of the factors that are left out. Analyse them all to see which."
-        )
-    if not record.balance:
-        return None
-    if options.draws:
-        raise ValueError("This design was balanced, so shuffles do not apply. Leave out --draws.")
-    options.adjustment = options.adjustment or "cross_fit"
-    if options.adjustment != "cross_fit":
-        note("This design was balanced, so its tests hardly ever reject without cross-fitting.")
-    if options.adjust or options.adjustment != "cross_fit":
-        return None
-    x = read_covariates(columns, record.covariates, record.categorical, None)
-    return jtn.imputed(x) if record.missing == "impute" else x
+
+
+def _event(texts: list[str] | None, outcomes: list[str]) -> Any:
+    """The labels for all the outcomes, or those of each by its name."""
+    own, titles = {}, {fold(name): name for name in outcomes}
+    for name, equals, label in (text.partition("=") for text in texts or ()):
+        if equals and fold(name) in titles:
+            own.setdefault(titles[fold(name)], []).append(label)
+    if own and sum(map(len, own.values())) < len(texts or ()):
+        raise ValueError("Name the outcome in every --event, as in --event Y=LABEL, or in none.")
+    return own or texts
 
 
 def _nulls(text: str) -> list[float] | dict[str, float]:
@@ -237,7 +241,7 @@ def _null(given: list[float] | dict[str, float], *, is_factorial: bool) -> Any:
 
 def _ordered(columns: Columns, title: str) -> Any:
     labels = columns.labels(title)
-    return labels if (order := columns.order(title)) is None else Categories(labels, order)
+    return labels if (order := columns.order(title)) is None else jtn.Categories(labels, order)
 
 
 def _contrast(texts: list[str] | None, columns: Columns, title: str | None) -> Any:

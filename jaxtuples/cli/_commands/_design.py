@@ -2,21 +2,12 @@
 
 import argparse
 import dataclasses
+import functools
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 import jaxtuples.numpy as jtn
-from jaxtuples.cli._assignment_file import (
-    DESIGN,
-    FORMAT,
-    FORMAT_VERSION,
-    MATCHER,
-    ROW,
-    SEED,
-    Record,
-)
+from jaxtuples.cli._assignment_file import read_role
 from jaxtuples.cli._files import (
     FIGURES,
     TABLES,
@@ -33,9 +24,10 @@ from jaxtuples.cli._options import (
     add_covariate_options,
     add_file_options,
     names,
+    one_or_more,
     open_columns,
     pairs,
-    read_covariates,
+    possible_titles,
 )
 from jaxtuples.matching import METHODS, METRICS
 
@@ -59,7 +51,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--generators", type=names, default=[], metavar="D=A:B:C", help="or name the fraction")
     add("--block-size", type=int, metavar="B", help="give up interactions for blocks this small")
     add("--strata", type=names, default=[], metavar="A,B", help="columns that no block mixes")
-    add("--cluster", metavar="COLUMN", help="give everyone with the same value here one arm")
+    add("--cluster", metavar="A,B", help="give everyone with the same values here one arm")
     add("--id", metavar="COLUMN", help="unit ids, which make the order of the rows irrelevant")
     add_covariate_options(parser)
     add("--weights", type=pairs(float), metavar="A=2,B=0.5", help="weights of covariates")
@@ -81,60 +73,31 @@ def run(options: argparse.Namespace) -> None:
             raise ValueError(
                 f"{', '.join(labels)} would not read back as distinct labels. Rename them."
             )
-    keys = list(filter(None, [*options.strata, options.cluster, options.id]))
-    columns = open_columns(options, [*options.covariates, *keys], most_rows=jtn.MOST_UNITS)
+    wanted = [*options.covariates, *options.strata, *possible_titles(options.cluster), options.id]
+    columns = open_columns(options, wanted, most_rows=jtn.MOST_UNITS)
     check_copy(options.out, columns.sheet)
-    titles = ["block", "arm", *(options.factors or ()), SEED, MATCHER, FORMAT, DESIGN, ROW]
+    titles = ["block", "arm", *(options.factors or ()), *jtn.Record.TITLES]
     titles = [options.prefix + title for title in titles]
     if taken := [title for title in titles if columns.sheet.has(title) or titles.count(title) > 1]:
         raise ValueError(f"There is already a column {taken[0]}. Rename it, or pass --prefix.")
     check_totals(columns, options.covariates)
-    settings: dict[str, Any] = vars(options) | {"rows": len(columns.sheet.lines)}
-    settings |= {name: settings[name] or {} for name in ("arms", "factors", "weights")}
-    asked = Record(**{field.name: settings[field.name] for field in dataclasses.fields(Record)})
-    plan, record = assign(columns, asked)
-    # The seed is text, since a spreadsheet would round a long number.
-    fixed = str(plan.seed), f"{plan.method}/{plan.metric}", FORMAT_VERSION
-    cells = [
-        *(_shared(values) for values in (plan.block, plan.arm, *plan.factors.values())),
-        *([value] * record.rows for value in fixed),
-        record.cells(),
-        list(range(1, record.rows + 1)),  # Last, since Excel may drop empty cells that end a line.
-    ]
-    added, labels = dict(zip(titles, cells, strict=True)), [*keys, *record.categorical]
+    asked = _asked(options, columns)
+    read = functools.cache(functools.partial(read_role, columns, asked, is_complete=True))
+    plan = jtn.design(**asked.arguments(read))
+    added = dict(zip(titles, jtn.assignment_columns(plan).values(), strict=True))
+    labels = [*asked.strata, *asked.cluster, *asked.id]
+    labels += [title for title, x in read("covariates").items() if isinstance(x, jtn.Categories)]
     write_copy(options.out, options.file, columns, added, labels, options.overwrite)
     write_figure(options.plot, plan.balance.plot, options.overwrite)
     print(f"{plan}\n\nWrote {options.out}.")
 
 
-def assign(columns: Columns, record: Record) -> tuple[jtn.Plan, Record]:
-    """The design, and its record with the choices that were made."""
-    remedy = "Fill it in, or pass --missing impute." if record.missing == "raise" else None
-    x = read_covariates(columns, record.covariates, record.categorical, remedy)
-    plan = jtn.design(
-        x,
-        record.arms or None,
-        seed=record.seed,
-        factors=record.factors or None,
-        replicates=record.replicates,
-        strata={title: columns.labels(title) for title in record.strata} or None,
-        cluster=record.cluster and columns.labels(record.cluster),
-        ids=record.id and columns.labels(record.id, merge=False),
-        weights=record.weights or None,
-        missing=record.missing,
-        method=record.method,
-        metric=record.metric,
-        balance=record.balance,
-        runs=record.runs,
-        generators=record.generators or None,
-        block_size=record.block_size,
-    )
-    categorical = [name for name, values in x.items() if not isinstance(values, np.ndarray)]
-    made = {"categorical": categorical, "generators": record.generators or list(plan.generators)}
-    return plan, dataclasses.replace(record, method=plan.method, **made)
-
-
-def _shared(values: np.ndarray) -> list[Any]:
-    """A list that holds each distinct value once."""
-    distinct, codes = np.unique(values, return_inverse=True)
-    return np.array(distinct.tolist(), object)[codes].tolist()
+def _asked(options: argparse.Namespace, columns: Columns) -> jtn.Record:
+    settings: dict[str, Any] = vars(options) | {
+        **{name: getattr(options, name) or {} for name in ("arms", "factors", "weights")},
+        "rows": len(columns.sheet.lines),
+        "cluster": one_or_more(columns, options.cluster),
+        "id": [options.id] if options.id else [],
+        "carried": False,
+    }
+    return jtn.Record(**{f.name: settings[f.name] for f in dataclasses.fields(jtn.Record)})

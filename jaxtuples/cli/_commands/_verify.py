@@ -1,17 +1,19 @@
 """Draw an assignment again from its file's record, and name any row that differs."""
 
 import argparse
+import functools
 
 import numpy as np
 
-from jaxtuples._text import counted, format_table
-from jaxtuples.cli._assignment_file import DESIGN, SEED, Assigned
-from jaxtuples.cli._commands._design import assign
-from jaxtuples.cli._files import Columns, find_label
+from jaxtuples._text import counted, format_table, listing
+from jaxtuples.cli._assignment_file import Assigned
+from jaxtuples.cli._files import Columns, find_label, note
 from jaxtuples.cli._options import add_file_options, open_columns
+from jaxtuples.numpy import Record, design
 
 EXAMPLE = "assigned.csv"
 _DIFFERS, _MOST_SHOWN = 1, 200
+_ROUNDING = 1e-6  # Stata may keep a covariate in single precision.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> int:
     """The exit status is 1 if any row differs."""
-    columns = open_columns(options, [DESIGN])
+    columns = open_columns(options, [Record.DESIGN])
     if (found := Assigned.of(columns, options.prefix)) is None:
         raise ValueError(
             "This file has no record of its design. For a file of format 1, run design again with "
@@ -31,13 +33,17 @@ def run(options: argparse.Namespace) -> int:
     if problem := found.lost() or found.repeated():
         raise ValueError(f"{problem} Every unit takes part in the matching, so give each one row.")
     columns = Columns(columns.sheet.rows(np.argsort(found.numbers).tolist()), options.decimal)
-    plan, _ = assign(columns, found.record)
+    read = functools.partial(found.read, columns, is_complete=True)
+    plan = design(**found.record.arguments(read))
+    if found.record.carried:
+        _compare_copies(columns, found)
     seeds = np.full(found.record.rows, found.record.seed)
-    drawn = {"block": plan.block, "arm": plan.arm, **plan.factors, SEED: seeds}
+    drawn = {"block": plan.block, "arm": plan.arm, **plan.factors, Record.SEED: seeds}
     rows = sorted(
         difference
         for name, values in drawn.items()
-        if name != SEED or found.record.seed < 10**15  # A spreadsheet may round a longer one.
+        if name != Record.SEED
+        or found.record.seed < 10**15  # A spreadsheet may round a longer one.
         for difference in _differences(columns, found.prefix + name, values)
     )
     if not rows:
@@ -48,6 +54,27 @@ def run(options: argparse.Namespace) -> int:
     lines = len({line for line, *_ in rows})
     print(f"\nNot as drawn: {counted(lines, 'row')}. A change to a covariate would do this too.")
     return _DIFFERS
+
+
+def _compare_copies(columns: Columns, found: Assigned) -> None:
+    """Warn of ids and covariates in the file that are not those which the design was given."""
+    for title, copy in (found.read(columns, "id") | found.read(columns, "covariates")).items():
+        if not columns.sheet.has(title):
+            continue
+        if (values := np.asarray(copy)).dtype == object:
+            labels = np.where(np.equal(values, np.array(None)), "", values)
+            lines = [line for line, _, *pair in _differences(columns, title, labels) if any(pair)]
+        else:
+            own = columns.covariate(title, categorical=False)
+            own = np.full(len(own), np.inf) if own.dtype == object else own
+            is_same = np.isclose(own, values, rtol=_ROUNDING, atol=0, equal_nan=True)
+            lines = np.array(columns.sheet.lines)[~is_same].tolist()
+        if lines:
+            note(
+                f"Column {title} is not what the design was given, on line "
+                f"{listing(sorted(lines))}. Unless it was recoded, the assignment may have been "
+                "joined to the wrong rows."
+            )
 
 
 def _differences(

@@ -10,7 +10,7 @@ from jaxtuples.numpy._analysis._arms import Arms
 from jaxtuples.numpy._analysis._blocks import marks_leftovers
 from jaxtuples.numpy._analysis._options import Options
 from jaxtuples.numpy._analysis._schemes import Schemes
-from jaxtuples.numpy._designing import MOST_CELLS
+from jaxtuples.numpy._conventions import MOST_CELLS
 from jaxtuples.numpy._inputs import Labels, shared
 
 _MOST_CELLS_A_ROW = 50

@@ -1,7 +1,7 @@
 """`design` and `power`: what comes before an experiment."""
 
 from jaxtuples.numpy._designing._design import MOST_UNITS, design
-from jaxtuples.numpy._designing._plan import LEFTOVER, MOST_CELLS, Plan
+from jaxtuples.numpy._designing._plan import Plan, assignment_columns
 from jaxtuples.numpy._designing._power import PowerTable, power
 
-__all__ = ["LEFTOVER", "MOST_CELLS", "MOST_UNITS", "Plan", "PowerTable", "design", "power"]
+__all__ = ["MOST_UNITS", "Plan", "PowerTable", "assignment_columns", "design", "power"]

@@ -13,16 +13,17 @@ from jaxtuples._text import unknown
 from jaxtuples.designs import assign_with_leftovers
 from jaxtuples.designs import balance as arm_balance
 from jaxtuples.matching import METHODS, METRICS, Method, Metric, coordinates, resolve
-from jaxtuples.numpy._designing._plan import LEFTOVER, MOST_CELLS, Balance, Plan
+from jaxtuples.numpy._conventions import LEFTOVER, MOST_CELLS
+from jaxtuples.numpy._designing._plan import Balance, Plan
 from jaxtuples.numpy._designing._treatments import Treatments
 from jaxtuples.numpy._inputs import (
     Covariates,
     Labels,
-    as_table,
     by_cluster,
     check_alignment,
     shared,
 )
+from jaxtuples.numpy._recording import Baseline, Record
 from jaxtuples.numpy._settings import key_of, pinned
 
 MOST_UNITS = 5_000_000
@@ -58,8 +59,8 @@ def design(
         factors: Instead of `arms`: names, or a mapping from names to their levels, the base first.
         replicates: How many times a block holds every arm.
         strata: One or more columns of labels that no block mixes.
-        cluster: Each row's cluster. Whole clusters are matched, on their means and their sizes,
-            and everyone in one gets the same arm.
+        cluster: Each row's cluster, in one or more columns. Whole clusters are matched, on their
+            means and their sizes, and everyone in one gets the same arm.
         ids: A label for each unit, which makes the order of the rows irrelevant.
         categorical: Numeric columns to treat as categories. Text always is.
         weights: One for each column of `x`, or by name with 1 for the rest. They multiply the
@@ -67,8 +68,8 @@ def design(
         missing: `"impute"` fills in medians, and also matches on which values were missing.
         method: See `jaxtuples.matching.blocks`.
         metric: `"mahalanobis"` or `"euclidean"`.
-        balance: Also make the arms' covariate totals agree. The analysis must then adjust for
-            these covariates, with `adjustment="cross_fit"`.
+        balance: Also make the arms' covariate totals agree. The analysis must then cross-fit on
+            these covariates, as the plan's `analyze` does.
         runs: Use only this many arms of a two-level factorial: its minimum-aberration fraction.
         generators: Name that fraction instead, as in `["D=A:B:C", "E=-A:B"]`.
         block_size: Spread the arms over blocks of this size, giving up the highest interactions.
@@ -80,16 +81,18 @@ def design(
     key, chosen = key_of(seed), Treatments.of(arms, factors, runs, generators, block_size)
     size = chosen.design(replicates, method, balance).size
     covariates = Covariates.of("x", x, categorical=categorical)
+    baseline = Baseline.of(x, covariates, strata, cluster, ids)
     if missing == "impute":
         covariates = covariates.imputed()
     covariates.complete("Fill them in, or pass missing='impute'.")
     if (units := len(covariates.values)) > MOST_UNITS:
         raise ValueError(f"There are {units:,} units, and the limit is {MOST_UNITS:,}.")
-    scales, stratum = _weights(weights, covariates), _strata(strata, units)
-    order = _canonical_order(ids, units)
+    weights = _named_weights(weights, covariates)
+    scales, stratum = _scales(weights, covariates), _strata(baseline.read("strata"), units)
+    order = _canonical_order(baseline.read("id"), units)
     unit_of_row = np.arange(units)
     if cluster is not None:
-        clusters = Labels.of("cluster", cluster, units)
+        clusters = Labels.of_rows("cluster", baseline.read("cluster"))
         covariates, stratum = by_cluster(covariates, clusters), shared("stratum", stratum, clusters)
         scales = np.pad(scales, (0, len(covariates.names) - len(scales)), constant_values=1)
         order, unit_of_row = np.arange(len(stratum)), clusters.codes
@@ -114,6 +117,23 @@ def design(
     arm, block = (values[np.argsort(order)] for values in drawn)
     means, gaps = jax.device_get(arm_balance(covariates.values, arm, len(chosen.labels)))
     arm, block = arm[unit_of_row], block[unit_of_row]
+    aliasing = chosen.aliasing()
+    record = Record(
+        **baseline.titles(),
+        rows=units,
+        seed=int(seed),
+        arms={} if chosen.factors else {arm: int(n) for arm, n in chosen.counts.items()},
+        factors=chosen.factors,
+        replicates=int(replicates),
+        weights=weights,
+        missing=missing,
+        method=method,
+        metric=metric,
+        balance=bool(balance),
+        runs=runs and int(runs),
+        generators=list(aliasing.get("generators", ())),
+        block_size=block_size and int(block_size),
+    )
     return Plan(
         arm=chosen.labels[arm],
         block=np.where(block < 0, LEFTOVER, block + 1),
@@ -126,11 +146,12 @@ def design(
         balanced=bool(balance),
         clusters=None if cluster is None else len(order),
         block_size=size,
-        **chosen.aliasing(),
+        **aliasing,
+        _origin=(record, baseline),
     )
 
 
-def _weights(weights: Any, covariates: Covariates) -> Float[np.ndarray, " columns"]:
+def _named_weights(weights: Any, covariates: Covariates) -> dict[str, float]:
     titles = list(dict.fromkeys(covariates.sources))
     if weights is None:
         weights = {}
@@ -140,6 +161,10 @@ def _weights(weights: Any, covariates: Covariates) -> Float[np.ndarray, " column
         weights = dict(zip(titles, np.asarray(weights), strict=True))
     if strays := [title for title in weights if title not in {*titles, *covariates.names}]:
         raise ValueError(unknown("covariate", strays[0], titles))
+    return {name: float(weight) for name, weight in weights.items()}
+
+
+def _scales(weights: dict[str, float], covariates: Covariates) -> Float[np.ndarray, " columns"]:
     columns = zip(covariates.names, covariates.sources, strict=True)
     scales = np.array([weights.get(name, weights.get(title, 1)) for name, title in columns], float)
     if not (np.isfinite(scales).all() and scales.min() >= 0 and scales.max() > 0):
@@ -147,17 +172,14 @@ def _weights(weights: Any, covariates: Covariates) -> Float[np.ndarray, " column
     return scales
 
 
-def _strata(strata: Any, units: int) -> Int[np.ndarray, " units"]:
-    if strata is None:
-        return np.zeros(units, int)
-    codes = [Labels.of(*column).codes for column in as_table("strata", strata, units).items()]
-    return np.unique(np.column_stack(codes), axis=0, return_inverse=True)[1]
+def _strata(strata: dict[str, Any], units: int) -> Int[np.ndarray, " units"]:
+    return Labels.of_rows("strata", strata).codes if strata else np.zeros(units, int)
 
 
-def _canonical_order(ids: Any, units: int) -> Int[np.ndarray, " units"]:
-    if ids is None:
+def _canonical_order(ids: dict[str, Any], units: int) -> Int[np.ndarray, " units"]:
+    if not ids:
         return np.arange(units)
-    labels = Labels.of("ids", ids, units)
+    labels = Labels.of_rows("ids", ids)
     if len(labels.levels) < units:
         repeated = labels.levels.tolist()[np.bincount(labels.codes).argmax()]
         raise ValueError(

@@ -1,6 +1,7 @@
 """The result of `design`."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,13 +9,15 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxtuples._optional import require
 from jaxtuples._text import counted, format_table, listing, roman
+from jaxtuples.numpy._analysis import Analysis, analyze
+from jaxtuples.numpy._conventions import LEFTOVER
+from jaxtuples.numpy._inputs import Labels, as_table, named_columns, warn
 from jaxtuples.numpy._presenting import balance_plot
+from jaxtuples.numpy._recording import Baseline, Record, follow, is_factorial
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-LEFTOVER = -1
-MOST_CELLS = 2**25  # Of blocks by arms, which the analysis of confounded blocks writes out.
 _ENOUGH_BLOCKS = 80
 _MOST_ARMS_SHOWN = 8
 
@@ -71,16 +74,59 @@ class Plan:
     resolution: int | None = None
     word_lengths: tuple[int, ...] = ()
     confounded: tuple[str, ...] = ()
+    _origin: tuple[Record, Baseline] | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     def leftover(self) -> Bool[np.ndarray, " units"]:
         """The units that fill no block. They have an arm, and `analyze` can include them."""
         return self.block == LEFTOVER
 
-    def to_frame(self) -> Any:
-        """A pandas data frame with a row for each unit."""
-        columns = {"block": self.block, "arm": self.arm, "leftover": self.leftover}
-        return require("pandas", "files").DataFrame(self.factors | columns)
+    def analyze(self, y: Any, **options: Any) -> Analysis:
+        """`jaxtuples.numpy.analyze`, told all that the plan knows.
+
+        That is the arms or factors, the blocks, the control or base levels, any clusters, and for
+        a balanced design the covariates to cross-fit on.
+
+        Args:
+            y: One outcome or a table of several, with the design's rows in the design's order.
+            **options: Any of `analyze`, `arm` and `block` among them. They override the plan.
+        """
+        if self._origin is None:
+            raise ValueError(
+                "This plan has no record of its design. Call design again with the same data, seed "
+                "and method, or give its arms and blocks to jaxtuples.numpy.analyze."
+            )
+        record, baseline = self._origin
+        if (rows := len(next(iter(as_table("y", y).values())))) != record.rows:
+            raise ValueError(
+                f"y has {counted(rows, 'row')}, and the design has {record.rows:,}. Give one for "
+                "each, leftovers too, with NaN where there is no outcome."
+            )
+        for name, given in {"y": y, **options}.items():
+            baseline.check_order(name, given)
+        arm, block = options.pop("arm", self.factors or self.arm), options.pop("block", self.block)
+        options["control"] = _control(record, arm, options.get("control"))
+        return analyze(y, arm, block, **follow(record, baseline.read, arm, **options))
+
+    def to_frame(self, *, index: Any = None) -> Any:
+        """A pandas data frame with a row for each unit, and the design's record.
+
+        Saved with outcomes, it is a file that the command line analyses and verifies. The rows
+        are numbered from 0 unless they are given an `index`, such as that of the covariates.
+        """
+        own = {"block": self.block, "arm": self.arm, "leftover": self.leftover}
+        columns = self.factors | own
+        if hidden := [name for name in self.factors if name in own]:
+            warn(f"The factor {hidden[0]} and the record are left out of the frame. Rename it.")
+        elif self._origin is not None:
+            record, baseline = self._origin
+            columns |= baseline.carrying(record)
+            if index is None and not baseline.is_counted:
+                warn(
+                    "The frame's rows are numbered from 0, and the design's were not, so pandas "
+                    "would join the wrong ones. Pass index=, with the index of the table to join."
+                )
+        return require("pandas", "files").DataFrame(columns, index)
 
     def summary(self) -> str:
         """What was done, any advice, and the balance table."""
@@ -97,7 +143,7 @@ class Plan:
         if self.clusters:
             lines.append(
                 f"Those are counts of whole clusters, of which there are {self.clusters:,}. The "
-                "analysis must be told them too."
+                "analysis must be told them too, as it is by this plan or its file."
             )
         if left:
             lines.append(
@@ -107,8 +153,8 @@ class Plan:
             )
         if self.balanced:
             lines.append(
-                "The arms are balanced. Analyse them with cross-fitted adjustment for these "
-                "covariates: other tests would hardly ever reject, and shuffles do not apply."
+                "The arms are balanced, so the analysis of this plan or its file cross-fits on "
+                "these covariates. Other tests would hardly ever reject, and shuffles do not apply."
             )
         elif blocks < _ENOUGH_BLOCKS and not self.confounded:
             remedy = "Use replicates, or analyse" if min(self.counts.values()) == 1 else "Analyse"
@@ -137,3 +183,26 @@ class Plan:
                     "Some arms have one unit, so the effects will have no standard errors."
                 )
         return lines
+
+
+def assignment_columns(plan: Plan) -> dict[str, list[Any]]:
+    """What a table that holds the design's own columns must gain to be an assignment file."""
+    assert plan._origin is not None
+    drawn = {"block": plan.block, "arm": plan.arm, **plan.factors}
+    return {title: _shared(values) for title, values in drawn.items()} | plan._origin[0].columns()
+
+
+def _shared(values: Shaped[np.ndarray, " units"]) -> list[Any]:
+    """A list that holds each distinct value once."""
+    distinct, codes = np.unique(values, return_inverse=True)
+    return np.array(distinct.tolist(), object)[codes].tolist()
+
+
+def _control(record: Record, arm: Any, given: Any) -> Any:
+    """The one `given`, or else the record's where it applies to these arms or factors."""
+    if not is_factorial(arm):
+        is_known = record.control in Labels.of_rows("arm", arm).levels.tolist()
+        return record.control if given is None and is_known else given
+    factors = named_columns("arm", arm)
+    bases = {name: base for name, base in record.bases.items() if name in factors}
+    return bases | dict(given or {}) if given is None or isinstance(given, Mapping) else given

@@ -18,11 +18,15 @@ _MOST_ARMS = 2**20
 
 
 class Treatments(NamedTuple):
-    """The arms in use, their counts in a replicate, and each factor's level in each."""
+    """The arms in use, their counts in a replicate, and each factor's level in each.
+
+    `factors` has each factor's levels, the base first.
+    """
 
     labels: Shaped[np.ndarray, " arms"]
     counts: dict[Any, int]
     levels: dict[str, Shaped[np.ndarray, " arms"]]
+    factors: dict[str, tuple[Any, ...]]
     fractional: designs.FractionalDesign | None = None
 
     @classmethod
@@ -49,7 +53,7 @@ class Treatments(NamedTuple):
                 "mapping such as {'control': 2, 'treated': 1}."
             )
         counts = arms.values() if isinstance(arms, Mapping) else [1] * len(labels)
-        return cls(labels, dict(zip(labels.tolist(), counts, strict=True)), {})
+        return cls(labels, dict(zip(labels.tolist(), counts, strict=True)), {}, {})
 
     @classmethod
     def _factorial(
@@ -74,7 +78,7 @@ class Treatments(NamedTuple):
             for position, (name, values) in enumerate(named.items())
         }
         labels = list(map(factors.arm_name, cells.tolist()))
-        return cls(as_column("arms", labels), dict.fromkeys(labels, 1), levels, fractional)
+        return cls(as_column("arms", labels), dict.fromkeys(labels, 1), levels, named, fractional)
 
     def design(self, replicates: int, method: Method, balance: bool) -> designs.MatchedDesign:
         """For coordinates that are ready to match on. It numbers the arms as `labels` does."""
