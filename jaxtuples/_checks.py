@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Collection
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.core
@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 MOST_INDEXED = 2**30
+Covariates = TypeVar("Covariates", bound=Array | np.ndarray)
 
 
 def is_traced(tree: Any) -> bool:
@@ -52,6 +53,17 @@ def floating(values: Any) -> Float[Array, "..."]:
     return values if jnp.issubdtype(values.dtype, jnp.floating) else values.astype(float)
 
 
+def unrounded(values: Any) -> Float[Array | np.ndarray, "..."]:
+    """`values` as strongly typed floats, to keep for a run whose precision is not yet known.
+
+    Those from the host stay there, with all their digits. Read them through `jnp.asarray`.
+    """
+    is_host = not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values))
+    if is_host and (array := np.array(values)).dtype.kind in "biuf":
+        return array if array.dtype.kind == "f" else array.astype(float)
+    return (array := floating(values)).astype(array.dtype)
+
+
 def finite(name: str, values: Any) -> None:
     """Refuse known values that hold NaN or infinity."""
     if not is_traced(values) and (bad := np.argwhere(~np.isfinite(np.atleast_1d(values)))).size:
@@ -63,14 +75,18 @@ def finite(name: str, values: Any) -> None:
 
 def covariate_matrix(covariates: Any) -> Float[Array, "units covariates"]:
     """Finite covariates with a row for each unit; a vector is one covariate."""
-    matrix = floating(covariates)
+    return as_matrix(floating(covariates))
+
+
+def as_matrix(matrix: Covariates) -> Covariates:
+    """`covariate_matrix`, for floats that are to stay on the host or the device."""
     if matrix.ndim not in (1, 2) or 0 in matrix.shape:
         raise ValueError(
             "Covariates must have shape (units,) or (units, covariates) and not be empty, but "
             f"have shape {matrix.shape}. Use jax.vmap for a batch of samples."
         )
     finite("Covariates", matrix)
-    return matrix.reshape(len(matrix), -1)
+    return cast(Covariates, matrix.reshape(len(matrix), -1))
 
 
 def one_per_unit(name: str, values: Any, units: int) -> None:
@@ -93,10 +109,10 @@ def block_count(units: int, size: int) -> int:
     return blocks
 
 
-def scalar(name: str, value: Any) -> Float[Array, ""]:
-    """One finite number as a strongly typed array, so that 0 and 0.2 share a compilation."""
-    number = floating(value)
+def scalar(name: str, value: Any) -> Float[Array | np.ndarray, ""]:
+    """One finite number, `unrounded`, so that 0 and 0.2 share a compilation."""
+    number = unrounded(value)
     if number.ndim:
         raise ValueError(f"{name} must be one number, not shape {number.shape}. Use jax.vmap.")
     finite(name, number)
-    return number.astype(number.dtype)
+    return number

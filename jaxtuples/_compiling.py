@@ -1,14 +1,16 @@
 """Compiling for a short wait, where this XLA has the options for it."""
 
+import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ParamSpec, TypeVar, cast
 
 import equinox as eqx
 import jax
 
 from jaxtuples._checks import is_traced
-from jaxtuples._fingerprint import Edition
+from jaxtuples._editions import Edition
+from jaxtuples._hazards import explained, refuse_if_forked
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
@@ -27,13 +29,47 @@ ONCE = HOT | {"xla_backend_optimization_level": 0}
 _UNKNOWN: set[tuple[str, Any]] = set()
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Skeleton:
+    """A pytree without its arrays, whose places None marks.
+
+    `eqx.filter_jit` keeps every program for good. A jitted function that closes over a skeleton,
+    and takes only the arrays, is let go with all that it holds.
+    """
+
+    others: tuple[Any, ...]
+    structure: Any
+
+    @classmethod
+    def split(cls, tree: Any) -> tuple["Skeleton", list[Any]]:
+        """The skeleton of `tree`, and its arrays."""
+        leaves, structure = jax.tree.flatten(tree)
+        others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+        return cls(others, structure), list(filter(eqx.is_array, leaves))
+
+    def fill(self, arrays: Iterable[Any]) -> Any:
+        """The tree, with these arrays."""
+        each = iter(arrays)
+        return self.structure.unflatten(next(each) if x is None else x for x in self.others)
+
+
 def lenient(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
-    """`function` under JAX's usual rules of promotion, which the core is written for."""
+    """An entry point: it runs under JAX's usual rules of promotion, which the core is written for.
+
+    It also gives the remedy for code of the user's that cannot be traced.
+    """
 
     @functools.wraps(function)
     def call(*arguments: Parameters.args, **keywords: Parameters.kwargs) -> Result:
-        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-            return function(*arguments, **keywords)
+        refuse_if_forked()
+        try:
+            with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+                return function(*arguments, **keywords)
+        except Exception as error:
+            if better := explained(error):
+                raise better from error
+            raise
 
     return call
 
@@ -57,15 +93,13 @@ def jit_with(
     """
 
     def decorate(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
-        def traced(edition: str, arguments: Any, keywords: Any) -> Result:
-            return cast(Any, function)(*arguments, **keywords)
+        def jitted(given: Skeleton, is_outermost: bool) -> Callable[..., Any]:
+            def traced(arrays: list[Any]) -> tuple[Skeleton, list[Any]]:
+                arguments, keywords = given.fill(arrays)
+                return Skeleton.split(cast(Any, function)(*arguments, **keywords))
 
-        traced.__name__ = function.__name__
-
-        @functools.cache
-        def jitted(is_outermost: bool) -> Callable[..., Result]:
-            chosen: Any = {"compiler_options": supported(options)} if is_outermost else {}
-            return eqx.filter_jit(traced, **chosen)
+            traced.__name__ = function.__name__
+            return jax.jit(traced, compiler_options=supported(options) if is_outermost else None)
 
         @lenient
         @functools.wraps(function)
@@ -73,9 +107,10 @@ def jit_with(
             # Inside jit, even a constant comes back as a tracer.
             is_outermost = not is_traced((arguments, keywords, jax.device_put(0)))
             edition = Edition(arguments, keywords)
-            result = jitted(is_outermost)(edition.name, arguments, keywords)
+            given, arrays = Skeleton.split((arguments, keywords))
+            result, arrays = edition.keep(jitted, given, is_outermost)(arrays)
             edition.traced()
-            return result
+            return result.fill(arrays)
 
         return call
 

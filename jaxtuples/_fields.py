@@ -5,11 +5,17 @@ from typing import Any, TypeVar
 
 import jax
 
+from jaxtuples._precision import warn_if_digits_are_lost
+
 Tree = TypeVar("Tree")
 
 
 def traced_floats(tree: Tree) -> Tree:
-    """`tree` with arrays for its floats, and for whole numbers in fields declared as `float`."""
+    """`tree` with arrays for its floats, and for whole numbers in fields declared as `float`.
+
+    The precision of the run is known by now, so this is where rounding is noticed.
+    """
+    warn_if_digits_are_lost(tree)
 
     def convert(path: tuple[Any, ...], leaf: Any) -> Any:
         is_whole = isinstance(leaf, int) and not isinstance(leaf, bool)

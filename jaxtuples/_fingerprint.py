@@ -17,17 +17,15 @@ from typing import Any
 import jax
 import jax.core
 import numpy as np
+from jax.extend import core
 
 _INSTALLED = tuple({sysconfig.get_path(kind) for kind in ("stdlib", "purelib", "platlib")})
 _DEEPEST = 24
-_TRACED_AS: dict[str, str] = {}
 
 
 def fingerprint(*parts: Any) -> str:
     """The same for the same code and values, in any process of one version of Python."""
-    walk = _Walk()
-    walk.fields(parts)
-    return walk.digest.hexdigest()
+    return Reading(parts).digest
 
 
 def digest_of(value: Any) -> str:
@@ -44,31 +42,32 @@ def library_digest() -> str:
     return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()
 
 
-class Edition:
-    """Names the state of the user's code in `parts`, as a static argument of what traces it."""
+def digest_of_program(program: core.ClosedJaxpr) -> str:
+    """Of what was traced."""
+    _digest(program, digest := hashlib.sha256(), {})
+    return digest.hexdigest()
 
-    def __init__(self, *parts: Any):
+
+class Reading:
+    """The user's `code` in some parts, its `digest`, the `names` in it, and what is `jitted`."""
+
+    def __init__(self, parts: Any):
         walk = _Walk()
         walk.fields(parts)
-        self._parts, digest = parts if walk.seen else None, walk.digest.hexdigest()
-        if digest not in _TRACED_AS:
-            for function in walk.jitted:  # The user's own jit would keep the old values too.
-                function.clear_cache()
-        self.name = _TRACED_AS.setdefault(digest, digest)
-
-    def traced(self) -> None:
-        """Whatever the code changed while it was traced, such as a counter, is no new edition."""
-        if self._parts is not None:
-            _TRACED_AS.setdefault(fingerprint(*self._parts), self.name)
+        self.code, self.names, self.jitted = walk.code, walk.names, walk.jitted
+        self.digest = walk.digest.hexdigest()
 
 
 class _Walk:
     def __init__(self) -> None:
         self.digest, self.seen, self.jitted = hashlib.sha256(), {}, []
+        self.code: list[Any] = []
+        self.names: set[str] = set()
 
     def fields(self, part: Any) -> None:
         """Modules and containers, whose numbers and arrays JAX itself keeps track of."""
         if dataclasses.is_dataclass(part) and not isinstance(part, type):
+            self.code += [type(part)] * _is_users(type(part))
             self.value(type(part), ())
             for field in dataclasses.fields(part):
                 self.fields(getattr(part, field.name, None))
@@ -76,6 +75,7 @@ class _Walk:
             for item in part.values() if isinstance(part, dict) else part:
                 self.fields(item)
         elif callable(part) or (hasattr(part, "__dict__") and _is_users(type(part))):
+            self.code.append(part)
             self.value(part, ())
 
     def value(self, value: Any, names: tuple[str, ...], depth: int = 0) -> None:
@@ -110,6 +110,7 @@ class _Walk:
         self.seen[identity] = value  # Held, so that no other object takes its id.
         if isinstance(value, types.FunctionType) and _is_users(value):
             names, children = tuple(_names(value.__code__)), _read_by(value)
+            self.names.update(names)
         elif isinstance(value, types.CodeType):
             children = [value.co_code, value.co_names, value.co_consts]
         elif isinstance(value, types.ModuleType):
@@ -181,3 +182,36 @@ def _is_users_module(name: str) -> bool:
         return False
     path = getattr(sys.modules.get(package), "__file__", None) or ""
     return name == "__main__" or not (path.startswith(_INSTALLED) or "site-packages" in path)
+
+
+def _digest(part: Any, digest: Any, numbers: dict[Any, int]) -> None:
+    """Steps, their wiring and their constants, but no name, line or address."""
+    children: Any = ()
+    if isinstance(part, core.Var):
+        text = f"v{numbers.setdefault(part, len(numbers))}{part.aval}"
+    elif isinstance(part, core.Literal):
+        text, children = str(part.aval), [np.asarray(part.val)]
+    elif isinstance(part, core.JaxprEqn):
+        settings = [value for name, value in sorted(part.params.items()) if name != "name"]
+        text, children = part.primitive.name, [part.invars, part.outvars, settings]
+    elif isinstance(part, core.Jaxpr):
+        text, numbers = "jaxpr", {}
+        children = [
+            part.constvars,
+            part.invars,
+            part.eqns,
+            part.outvars,
+            getattr(part, "consts", ()),
+        ]
+    elif isinstance(part, core.ClosedJaxpr):
+        text, children = "closed", [part.jaxpr, part.consts]
+    elif isinstance(part, tuple | list):
+        text, children = str(len(part)), part
+    elif hasattr(part, "shape") and hasattr(part, "__array__") and not isinstance(part, type):
+        text = digest_of(part if isinstance(part, jax.Array) else np.asarray(part))
+    else:
+        is_plain = part is None or isinstance(part, str | int | float | np.dtype)
+        text = repr(part) if is_plain else type(part).__name__
+    digest.update(text.encode())
+    for child in children:
+        _digest(child, digest, numbers)

@@ -2,6 +2,7 @@
 
 from jaxtuples.dgps._calibrated import Calibrated
 from jaxtuples.dgps._finite import FinitePopulation
+from jaxtuples.dgps._frozen import refuse_frozen_outcomes as refuse_frozen_outcomes
 from jaxtuples.dgps._function import FromFunction
 from jaxtuples.dgps._process import Population, Process
 from jaxtuples.dgps._process import is_unitwise as is_unitwise

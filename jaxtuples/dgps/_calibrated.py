@@ -4,6 +4,7 @@ from typing import Literal
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
@@ -20,6 +21,7 @@ from jaxtuples._checks import (
 )
 from jaxtuples._compiling import ONCE, jit_with
 from jaxtuples._kernels.linear import least_squares, matmul, standardize
+from jaxtuples._precision import near_zero
 from jaxtuples.dgps._process import Process
 from jaxtuples.dgps._sources import Resampled, Sample
 
@@ -37,8 +39,8 @@ class Calibrated(Process):
 
     source: Resampled
     slopes: Float[Array, " observed"]
-    tau: Float[Array, ""]
-    noise_variance: Float[Array, ""]
+    tau: Float[Array | np.ndarray, ""]
+    noise_variance: Float[Array | np.ndarray, ""]
     factors: int = eqx.field(static=True)
     settings: str = eqx.field(static=True)
 
@@ -53,7 +55,7 @@ class Calibrated(Process):
         noise_variance: Float[ArrayLike, ""] | None = None,
         settings: Literal["published", "text"] = "published",
     ):
-        x, y = covariate_matrix(x), floating(y)
+        x, y = covariate_matrix(near_zero(x)), floating(near_zero(y))
         one_per_unit("y", y, len(x))
         finite("y", y)
         observed = x.shape[1] if observed is None else observed
@@ -89,16 +91,14 @@ class Calibrated(Process):
     ) -> tuple[Float[Array, " units"], Float[Array, " units"]]:
         """What the observed covariates do not predict linearly counts as noise."""
         mean = self._effect(arm) + self._sign(arm) * matmul(sample.covariates, self.slopes)
-        return mean, jnp.full_like(mean, self.noise_variance + jnp.mean(self.source.latent**2))
+        return mean, jnp.full_like(mean, jnp.mean(self.source.latent**2) + self.noise_variance)
 
     def _effect(self, arm: Int[Array, " n"]) -> Float[Array, " n"]:
-        others = self.factors - 1
-        high = (arm >> others).astype(self.tau.dtype)
+        others, tau = self.factors - 1, jnp.asarray(self.tau)
+        high = (arm >> others).astype(tau.dtype)
         if others:
             high += lax.population_count(arm & (2**others - 1)).astype(high.dtype) / others
-        return self.tau * (
-            high if self.settings == "published" else 2 * high - min(self.factors, 2)
-        )
+        return tau * (high if self.settings == "published" else 2 * high - min(self.factors, 2))
 
     def _sign(self, arm: Int[Array, " n"]) -> Int[Array, " n"] | int:
         return 1 if self.factors == 1 else 2 * (arm >> (self.factors - 2) & 1) - 1

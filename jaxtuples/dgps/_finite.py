@@ -2,6 +2,7 @@
 
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxtuples._precision import warn_if_digits_are_lost
 from jaxtuples.dgps._process import Population, Process
 from jaxtuples.dgps._sources import Sample, Source
 
@@ -28,6 +29,7 @@ class FinitePopulation(Process):
     source: Source
 
     def __init__(self, process: Process, key: PRNGKeyArray, *, units: int):
+        warn_if_digits_are_lost(process.source, "build it under jax.enable_x64()")
         self.process = process
         self.source = _Fixed(process(key, units).sample)
 

@@ -5,9 +5,11 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from jaxtuples._checks import floating, whole_number
+from jaxtuples._checks import unrounded, whole_number
 from jaxtuples.dgps._process import Process
 from jaxtuples.dgps._sources import Gaussian, Noises, Resampled, Sample, Source
 
@@ -23,8 +25,8 @@ class FromFunction(Process):
 
     function: Callable[..., Float[Array, " units"]]
     source: Source
-    parameters: dict[str, PyTree[Array]]
-    known_means: Float[Array, " arms"] | None
+    parameters: dict[str, PyTree[Array | np.ndarray]]
+    known_means: Float[Array | np.ndarray, " arms"] | None
     arms: int = eqx.field(static=True)
 
     def __init__(
@@ -47,20 +49,16 @@ class FromFunction(Process):
             )
         if whole_number("noises", noises) > 1:
             self.source = Noises(self.source, int(noises))
-        self.parameters = jax.tree.map(_parameter, parameters or {})
-        self.known_means = None if means is None else floating(means)
+        self.parameters = jax.tree.map(unrounded, parameters or {})
+        self.known_means = None if means is None else unrounded(means)
 
     def outcomes(self, sample: Sample, arm: Int[Array, " units"]) -> Float[Array, " units"]:
-        return self.function(sample.covariates, arm, sample.noise, **self.parameters)
+        parameters = jax.tree.map(jnp.asarray, self.parameters)
+        return self.function(sample.covariates, arm, sample.noise, **parameters)
 
     @property
     def integrates(self) -> bool:
         return self.known_means is None
 
     def means(self) -> Float[Array, " arms"]:
-        return super().means() if self.known_means is None else self.known_means
-
-
-def _parameter(value: Any) -> Float[Array, "..."]:
-    """Strongly typed, so that 0 and 0.2 share a compilation."""
-    return (number := floating(value)).astype(number.dtype)
+        return super().means() if self.known_means is None else jnp.asarray(self.known_means)

@@ -6,9 +6,10 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
-from jaxtuples._checks import covariate_matrix, whole_number
+from jaxtuples._checks import as_matrix, unrounded, whole_number
 from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.normal import normal
 from jaxtuples._kernels.quadrature import normal_points, normal_quadrature
@@ -90,26 +91,30 @@ class Noises(Source):
 class Resampled(Source):
     """Rows of a table drawn with replacement, with the matching rows of `latent`."""
 
-    table: Float[Array, "rows covariates"]
-    latent: PyTree[Array]
+    table: Float[Array | np.ndarray, "rows covariates"]
+    latent: PyTree[Array | np.ndarray]
 
     def __init__(self, table: Float[ArrayLike, "rows ..."], *, latent: Any = None):
-        self.table = covariate_matrix(table)
-        self.latent = jax.tree.map(jnp.asarray, latent)
+        self.table = as_matrix(unrounded(table))
+        self.latent = jax.tree.map(_column, latent)
         if any(leaf.shape[:1] != self.table.shape[:1] for leaf in jax.tree.leaves(self.latent)):
             raise ValueError(f"latent must have {len(self.table)} rows, like the table.")
 
     def __call__(self, key: PRNGKeyArray, units: int) -> Sample:
         row_key, noise_key = split(key)
         rows = jax.random.randint(fast(row_key), (units,), 0, len(self.table), jnp.int32)
-        return Sample(
-            take(self.table, rows),
-            normal(noise_key, (units,), self.table.dtype),
-            jax.tree.map(lambda leaf: take(leaf, rows), self.latent),
-        )
+        x, latent = jax.tree.map(lambda leaf: take(leaf, rows), (self.table, self.latent))
+        return Sample(x, normal(noise_key, (units,), x.dtype), latent)
 
     def quadrature(self) -> tuple[Sample, Float[Array, " nodes"]]:
-        return equally_weighted(self.table, self.latent)
+        return equally_weighted(*jax.tree.map(jnp.asarray, (self.table, self.latent)))
+
+
+def _column(values: Any) -> Array | np.ndarray:
+    """Numbers from the host stay there, so that they keep their digits."""
+    if isinstance(values, jax.Array) or (array := np.array(values)).dtype.kind not in "biuf":
+        return jnp.asarray(values)
+    return array
 
 
 def equally_weighted(

@@ -4,6 +4,7 @@ from typing import Literal
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
@@ -25,7 +26,7 @@ class TwoFactor(Process):
     """
 
     model: int = eqx.field(static=True)
-    tau: Float[Array, ""]
+    tau: Float[Array | np.ndarray, ""]
     settings: str = eqx.field(static=True)
 
     arms = 4
@@ -63,7 +64,7 @@ class TwoFactor(Process):
         if self.model == 6:
             spread = safe_sqrt(jnp.abs(x)) if self.settings == "published" else x**2
             noise = by_arm(_NOISE_SCALES[self.settings]) * spread * noise
-        return self.tau * by_arm(_MEANS_PER_TAU) + trend + noise
+        return by_arm(_MEANS_PER_TAU) * self.tau + trend + noise
 
     def means(self) -> Float[Array, " arms"]:
-        return self.tau * jnp.array(_MEANS_PER_TAU)
+        return jnp.array(_MEANS_PER_TAU) * self.tau

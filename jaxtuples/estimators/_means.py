@@ -93,6 +93,18 @@ class MeansEstimator(Estimator):
         return Evidence(rows, blocks - 1)
 
 
+class SpreadEstimator(MeansEstimator):
+    """One whose covariance follows from the scores and the assignment alone."""
+
+    @abc.abstractmethod
+    def spread(self, means: ArmMeans, assignment: Assignment) -> Spread:
+        """The covariance of the arm means."""
+
+    def moments(self, experiment: Experiment) -> tuple[ArmMeans, Spread]:
+        means = arm_means(experiment)
+        return means, self.spread(means, experiment.assignment)
+
+
 def arm_means(experiment: Experiment) -> ArmMeans:
     """The arm means and scores of an experiment."""
     outcomes, weights, assignment = experiment.outcomes, experiment.weights, experiment.assignment

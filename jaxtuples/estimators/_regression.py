@@ -9,12 +9,13 @@ from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.linear import column_means, matmul, rank_tolerance, safe_divide
 from jaxtuples._status import Status, first_failure, flag
 from jaxtuples.contrasts import Contrast
+from jaxtuples.designs import Assignment
 from jaxtuples.estimators._estimator import Estimate, Experiment
-from jaxtuples.estimators._means import ArmMeans, MeansEstimator, arm_means, block_table, sum_by
+from jaxtuples.estimators._means import ArmMeans, SpreadEstimator, arm_means, block_table, sum_by
 from jaxtuples.estimators._spread import Spread, Term
 
 
-class Robust(MeansEstimator):
+class Robust(SpreadEstimator):
     """Regression on the arms alone, with HC0 or HC1 errors. Conservative under matching."""
 
     hc: int = eqx.field(static=True, default=0, kw_only=True)
@@ -22,8 +23,7 @@ class Robust(MeansEstimator):
     def __check_init__(self) -> None:
         one_of("hc", self.hc, (0, 1))
 
-    def moments(self, experiment: Experiment) -> tuple[ArmMeans, Spread]:
-        means, assignment = arm_means(experiment), experiment.assignment
+    def spread(self, means: ArmMeans, assignment: Assignment) -> Spread:
         if means.scores.ndim == 2:
             squares = assignment.allocation.average(column_means(block_table(means, "robust") ** 2))
         else:
@@ -31,10 +31,10 @@ class Robust(MeansEstimator):
                 sum_by(means.scores**2, assignment.arm, assignment.arms), means.sizes
             )
         scale = _hc1(means.observed, assignment.arms) if self.hc else 1
-        return means, Spread((Term(diagonal=scale * safe_divide(squares, means.sizes)),))
+        return Spread((Term(diagonal=scale * safe_divide(squares, means.sizes)),))
 
 
-class FixedEffects(MeansEstimator):
+class FixedEffects(SpreadEstimator):
     """Regression on arms and block dummies, with HC0 or HC1 errors. Its test can over-reject.
 
     `small_sample` takes a Student t with one degree of freedom fewer than there are blocks.
@@ -46,26 +46,20 @@ class FixedEffects(MeansEstimator):
     def __check_init__(self) -> None:
         one_of("hc", self.hc, (0, 1))
 
-    def moments(self, experiment: Experiment) -> tuple[ArmMeans, Spread]:
-        means, assignment = arm_means(experiment), experiment.assignment
+    def spread(self, means: ArmMeans, assignment: Assignment) -> Spread:
         scores = block_table(means, "fixed_effects")
-        df = len(scores) - 1 if self.small_sample else None
-        if means.weights is not None:
-            return self._weighted(experiment, means, df)
         # Every block has the same make-up, so arms and blocks are orthogonal.
         residuals = scores - scores.mean(1, keepdims=True)
         squares = assignment.allocation.average(column_means(residuals**2))
         scale = _hc1(scores.size, len(scores) + assignment.arms - 1) if self.hc else 1
         diagonal = scale * squares / means.sizes
-        return means, Spread((Term(jnp.zeros_like(diagonal)[None], diagonal, df),))
+        return Spread((Term(jnp.zeros_like(diagonal)[None], diagonal, self._df(means)),))
 
-    def _weighted(
-        self, experiment: Experiment, means: ArmMeans, df: int | None
-    ) -> tuple[ArmMeans, Spread]:
+    def moments(self, experiment: Experiment) -> tuple[ArmMeans, Spread]:
         """With weights, blocks differ in make-up, and the coefficients are no longer arm means."""
-        members = experiment.assignment.members
-        assert means.weights is not None
-        assert members is not None
+        means, members = arm_means(experiment), experiment.assignment.members
+        if means.weights is None or members is None:
+            return means, self.spread(means, experiment.assignment)
         weights, arms = means.weights, experiment.assignment.arms
         shares = safe_divide(weights, weights.sum(1, keepdims=True))
         dummies = experiment.assignment.allocation.repeat(jnp.eye(arms, dtype=weights.dtype)).T
@@ -82,7 +76,12 @@ class FixedEffects(MeansEstimator):
         scale = _hc1(means.observed, blocks + arms - 1) if self.hc else 1
         status = flag(spectrum[0] < rank_tolerance(gram) * spectrum[-1], Status.SINGULAR)
         rows = (pull * (y - matmul(x, offsets)) * scale**0.5).T
-        return means._replace(offsets=offsets), Spread((Term(rows, df=df),), status=status)
+        spread = Spread((Term(rows, df=self._df(means)),), status=status)
+        return means._replace(offsets=offsets), spread
+
+    def _df(self, means: ArmMeans) -> int | None:
+        blocks = len(block_table(means, "fixed_effects"))
+        return blocks - 1 if self.small_sample else None
 
     def estimate(self, experiment: Experiment, contrast: Contrast) -> Estimate:
         fit = super().estimate(experiment, contrast)
@@ -90,7 +89,7 @@ class FixedEffects(MeansEstimator):
         return eqx.tree_at(lambda result: result.status, fit, first_failure(is_level, fit.status))
 
 
-class BlockCluster(MeansEstimator):
+class BlockCluster(SpreadEstimator):
     """Regression on the arms alone, clustered by block. Conservative where effects vary.
 
     `corrected` multiplies by `m/(m-1) * (N-1)/(N-arms)`, as Stata and the paper's tables do.
@@ -98,8 +97,7 @@ class BlockCluster(MeansEstimator):
 
     corrected: bool = eqx.field(static=True, default=True, kw_only=True)
 
-    def moments(self, experiment: Experiment) -> tuple[ArmMeans, Spread]:
-        means, assignment = arm_means(experiment), experiment.assignment
+    def spread(self, means: ArmMeans, assignment: Assignment) -> Spread:
         scores = block_table(means, "block_cluster")
         rows = assignment.allocation.average(scores) / len(scores)
         if self.corrected:
@@ -107,7 +105,7 @@ class BlockCluster(MeansEstimator):
             if means.weights is not None:
                 blocks = (means.weights > 0).any(1).sum(dtype=scores.dtype)
             rows *= jnp.sqrt(_hc1(blocks, 1) * _hc1(units, assignment.arms) / _hc1(units, 1))
-        return means, Spread((Term(rows),))
+        return Spread((Term(rows),))
 
 
 def _hc1(units: Float[ArrayLike, ""], coefficients: Float[ArrayLike, ""]) -> Float[Array, ""]:

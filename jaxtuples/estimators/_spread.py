@@ -74,6 +74,22 @@ class Spread(NamedTuple):
         """The terms for a joint test."""
         return self.terms if self.joint is None else self.joint
 
+    @property
+    def rows(self) -> tuple[Float[Array, "_ arms"], ...]:
+        """Those of the terms that have any."""
+        return tuple(term.rows for term in self.terms if term.rows is not None)
+
+    @property
+    def diagonal(self) -> Float[Array, " arms"] | None:
+        """The sum of the terms' diagonals."""
+        parts = [term.diagonal for term in self.terms if term.diagonal is not None]
+        return sum(parts[1:], parts[0]) if parts else None
+
+    @property
+    def degrees(self) -> tuple[Float[ArrayLike, "#arms"], ...] | None:
+        """Each term's degrees of freedom, or None for a normal reference."""
+        return tuple(term.df for term in self.terms if term.df is not None) or None
+
     def estimate(self, values: Float[Array, " contrasts"], contrast: Contrast) -> Estimate:
         """`values`, the contrast of the arm means, with their errors."""
         parts = [term.variance(contrast) for term in self.terms]

@@ -3,13 +3,14 @@
 import jax.numpy as jnp
 
 from jaxtuples._kernels.linear import safe_divide
+from jaxtuples.designs import Assignment
 from jaxtuples.estimators._cells import Cells
 from jaxtuples.estimators._estimator import Experiment
-from jaxtuples.estimators._means import ArmMeans, MeansEstimator
+from jaxtuples.estimators._means import ArmMeans, SpreadEstimator
 from jaxtuples.estimators._spread import Spread, Term
 
 
-class Stratified(MeansEstimator):
+class Stratified(SpreadEstimator):
     """The plug-in form of the paper's stratified theorem, with each stratum weighted by its size.
 
         Cov(arm means) = diag(sum over s of w[s]**2 Var(Y(d) | s) / n[s, d]) + Cov(E[Y(d) | s]) / N
@@ -19,14 +20,18 @@ class Stratified(MeansEstimator):
     """
 
     def moments(self, experiment: Experiment) -> tuple[ArmMeans, Spread]:
-        if experiment.assignment.members is not None:
+        means = Cells.of(experiment, pool="none").means(experiment.outcomes)
+        means = means._replace(weights=experiment.weights)
+        return means, self.spread(means, experiment.assignment)
+
+    def spread(self, means: ArmMeans, assignment: Assignment) -> Spread:
+        if assignment.members is not None:
             raise ValueError(
                 "The stratified variance is for a few large strata, and this assignment has "
                 "matched blocks. Use the tuples variance."
             )
-        cells = Cells.of(experiment, pool="none")
-        means = cells.means(experiment.outcomes)
+        cells = Cells.of(Experiment(means.scores, assignment, weights=means.weights), pool="none")
         within = cells.totals(cells.deviations(means.scores) ** 2)
         within *= safe_divide(cells.counts - 1, cells.counts)
         between = cells.totals(means.scores) * safe_divide(1, jnp.sqrt(cells.sizes))[:, None]
-        return means, Spread((Term(between, within.sum(0)),))
+        return Spread((Term(between, within.sum(0)),))

@@ -9,23 +9,21 @@ import numpy as np
 
 from jaxtuples._checks import one_of
 from jaxtuples._kernels.linear import column_means
-from jaxtuples.designs import Allocation
-from jaxtuples.estimators._estimator import Experiment
-from jaxtuples.estimators._means import ArmMeans, MeansEstimator, arm_means, block_table
+from jaxtuples.designs import Allocation, Assignment
+from jaxtuples.estimators._means import ArmMeans, SpreadEstimator, block_table
 from jaxtuples.estimators._neighbours import Run
 from jaxtuples.estimators._spread import Spread
 
 
-class NeighbourEstimator(MeansEstimator):
+class NeighbourEstimator(SpreadEstimator):
     """A variance that needs only the table of blocks, in matched order."""
 
     @abc.abstractmethod
     def table_spread(self, means: ArmMeans, allocation: Allocation) -> Spread:
         """The covariance of the arm means."""
 
-    def moments(self, experiment: Experiment) -> tuple[ArmMeans, Spread]:
-        means = arm_means(experiment)
-        return means, self.table_spread(means, experiment.assignment.allocation)
+    def spread(self, means: ArmMeans, assignment: Assignment) -> Spread:
+        return self.table_spread(means, assignment.allocation)
 
 
 class Tuples(NeighbourEstimator):

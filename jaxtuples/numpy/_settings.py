@@ -7,11 +7,13 @@ import jax
 from jaxtyping import PRNGKeyArray
 
 from jaxtuples._checks import whole_number
+from jaxtuples._hazards import refuse_if_forked
 
 
 @contextlib.contextmanager
 def pinned() -> Iterator[None]:
     """float64, and random bits that do not depend on how the caller has set JAX up."""
+    refuse_if_forked()
     with (
         jax.enable_x64(),
         jax.threefry_partitionable(True),

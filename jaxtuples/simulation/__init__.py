@@ -1,5 +1,7 @@
 """Monte Carlo studies: the whole chain, replicated."""
 
+from jaxtuples._editions import RecompilationWarning
+from jaxtuples._precision import RoundingWarning
 from jaxtuples.simulation._diagnosis import Diagnosands as Diagnosands
 from jaxtuples.simulation._diagnosis import Diagnosis, Replications
 from jaxtuples.simulation._job import Job as Job
@@ -11,11 +13,11 @@ from jaxtuples.simulation._simulate import simulate, simulate_scenarios
 from jaxtuples.simulation._storage import load, save
 from jaxtuples.simulation._streaming import Stream, Summary
 from jaxtuples.simulation._study import Studies, Study
-from jaxtuples.simulation._truth import RoundingWarning
 
 __all__ = [
     "Diagnosand",
     "Diagnosis",
+    "RecompilationWarning",
     "Replications",
     "RoundingWarning",
     "Scenario",

@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxtuples._checks import is_traced, one_of, unit_count, whole_number
-from jaxtuples._fingerprint import Edition, fingerprint
+from jaxtuples._editions import Edition
+from jaxtuples._fingerprint import fingerprint
 from jaxtuples._status import Status
 from jaxtuples.simulation._archive import PathLike
 from jaxtuples.simulation._checkpoint import Checkpoint
@@ -133,7 +134,7 @@ class Job:
             chunk=options.chunk,
             memory=options.memory,
             devices=options.devices,
-            edition=self._edition.name,
+            edition=self._edition,
         )
         self._edition.traced()
 

@@ -4,14 +4,14 @@ import functools
 import re
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int, PRNGKeyArray, UInt32
 
-from jaxtuples._compiling import HOT, MANY_AXES, ONE_CORE, supported
+from jaxtuples._compiling import HOT, MANY_AXES, ONE_CORE, Skeleton, supported
+from jaxtuples._editions import Edition
 from jaxtuples.simulation._chunks import run_steps
 from jaxtuples.simulation._kept import kept
 from jaxtuples.simulation._plan import Plan
@@ -25,28 +25,22 @@ _SEVEN_AXES = re.compile(r"tensor<(\d+x){7,}f32>")
 
 
 class _Traits(NamedTuple):
-    """What a program's text tells."""
+    """What takes as long to ask of a program as a small study does to run."""
 
+    memory: int
     calls_lapack: bool
     batches_lapack: bool
     has_many_axes: bool
 
 
-# By a program's signature, since asking takes as long as a small study.
-_TRAITS: dict[int, _Traits] = {}
-_MEMORY: dict[int, int] = {}
-
-
 class _Static(NamedTuple):
     """All that a program depends on but the shapes of its arrays."""
 
-    constants: tuple[Any, ...]
-    structure: Any
+    plan: Skeleton
     key_kind: Any
     mesh: Mesh
     chunk: int
     most_steps: int
-    edition: str
 
 
 class Program:
@@ -56,67 +50,65 @@ class Program:
     of that costs as much as a light chunk's arithmetic.
     """
 
-    def __init__(self, plan: Plan, key: PRNGKeyArray, mesh: Mesh, edition: str, chunk: int):
-        leaves, structure = jax.tree.flatten(plan)
-        arrays, constants = eqx.partition(leaves, eqx.is_array)
+    def __init__(self, plan: Plan, key: PRNGKeyArray, mesh: Mesh, edition: Edition, chunk: int):
         results = chunk * plan.assignments * plan.results
         self.chunk, self.most_steps = chunk, min(max(_MOST_RESULTS // results, 1), _MOST_STEPS)
-        kind = jax.random.key_impl(key)
-        static = _Static(tuple(constants), structure, kind, mesh, chunk, self.most_steps, edition)
+        skeleton, arrays = Skeleton.split(plan)
+        static = _Static(skeleton, jax.random.key_impl(key), mesh, chunk, self.most_steps)
         # A typed key cannot be put on other hosts' devices, so its data goes instead.
         everywhere = NamedSharding(mesh, PartitionSpec())
         self._arguments = jax.device_put((arrays, jax.random.key_data(key)), everywhere)
-        self._platform = mesh.local_devices[0].platform
-        launch = _jitted(self._platform)
-        self._lowered = launch.lower(*self._arguments, np.uint32(0), np.int32(0), static)
-        self._signature = hash((static, *map(jax.typeof, jax.tree.leaves(self._arguments))))
+        platform = mesh.local_devices[0].platform
+        launch, known = edition.keep(_launcher, static, *map(jax.typeof, arrays))
+        lowered = launch.lower(*self._arguments, np.uint32(0), np.int32(0))
         # XLA works in the background, so that the next program can be traced meanwhile.
-        self._compiling = in_background(self._compile)
+        self._compiling = in_background(functools.partial(_compile, lowered, platform, known))
 
     @property
     def memory(self) -> int:
         """The working memory of one launch."""
-        if self._signature not in _MEMORY:
-            analysis = self._compiling.result().memory_analysis()
-            _MEMORY[self._signature] = getattr(analysis, "temp_size_in_bytes", 0)
-        return _MEMORY[self._signature]
+        return self._compiling.result()[1].memory
 
     @property
     def can_overlap(self) -> bool:
         """Not if a batched LAPACK call is left, of a kind that `unbatched` does not know."""
-        self._compiling.result()
-        return not self._traits().batches_lapack
+        return not self._compiling.result()[1].batches_lapack
 
     @property
     def calls_lapack(self) -> bool:
         """Whether it does any linear algebra on the host's libraries."""
-        self._compiling.result()
-        return self._traits().calls_lapack
-
-    def _traits(self) -> _Traits:
-        if self._signature not in _TRAITS:
-            text = self._lowered.as_text()
-            found = (bool(pattern.search(text)) for pattern in (_BATCHED_LAPACK, _SEVEN_AXES))
-            _TRAITS[self._signature] = _Traits("@lapack_" in text, *found)
-        return _TRAITS[self._signature]
-
-    def _compile(self) -> jax.stages.Compiled:
-        if self._traits().has_many_axes:
-            return self._lowered.compile(supported(MANY_AXES, self._platform))
-        return self._lowered.compile()
+        return self._compiling.result()[1].calls_lapack
 
     def __call__(self, start: int, steps: int) -> list[Rows]:
         """The replications of `steps` chunks a device from sample `start` on, in NumPy."""
-        results = self._compiling.result()(*self._arguments, np.uint32(start), np.int32(steps))
+        results = self._compiling.result()[0](*self._arguments, np.uint32(start), np.int32(steps))
         return jax.tree.map(
             lambda leaf: np.asarray(leaf)[:, :steps].reshape(-1, *leaf.shape[3:]), results
         )
 
 
-@functools.cache
-def _jitted(platform: str) -> Any:
-    options = supported(HOT | ONE_CORE, platform)
-    return jax.jit(_launch, static_argnames="static", compiler_options=options)
+def _launcher(static: _Static, *_shapes: Any) -> tuple[Any, list[_Traits]]:
+    """The jitted function for arrays of these shapes, and a place for its traits."""
+
+    def launch(arrays: list[Any], key: Array, start: Array, steps: Array) -> list[Rows]:
+        return _launch(arrays, key, start, steps, static)
+
+    options = supported(HOT | ONE_CORE, static.mesh.local_devices[0].platform)
+    return jax.jit(launch, compiler_options=options), []
+
+
+def _compile(
+    lowered: jax.stages.Lowered, platform: str, known: list[_Traits]
+) -> tuple[jax.stages.Compiled, _Traits]:
+    """JAX keeps the program, and `known` its traits."""
+    text = "" if known else lowered.as_text()
+    has_many_axes = known[0].has_many_axes if known else bool(_SEVEN_AXES.search(text))
+    compiled = lowered.compile(supported(MANY_AXES, platform) if has_many_axes else None)
+    if not known:
+        memory = getattr(compiled.memory_analysis(), "temp_size_in_bytes", 0)
+        batches = bool(_BATCHED_LAPACK.search(text))
+        known.append(_Traits(memory, "@lapack_" in text, batches, has_many_axes))
+    return compiled, known[0]
 
 
 def _launch(
@@ -129,11 +121,8 @@ def _launch(
     """Results with leading axes (devices, most steps, replications), whole on every host."""
     mesh, everywhere = static.mesh, PartitionSpec()
 
-    def plan_of(arrays: list[Any]) -> Plan:
-        return static.structure.unflatten(eqx.combine(arrays, list(static.constants)))
-
     def on_device(arrays: list[Any], key: Array, start: Array, steps: Array) -> Any:
-        key, plan = jax.random.wrap_key_data(key, impl=static.key_kind), plan_of(arrays)
+        key, plan = jax.random.wrap_key_data(key, impl=static.key_kind), static.plan.fill(arrays)
         if mesh.size > 1:
             start += (jax.lax.axis_index(AXIS) * steps).astype(jnp.uint32) * static.chunk
         results = run_steps(
@@ -142,7 +131,7 @@ def _launch(
         return [jax.tree.map(lambda leaf: leaf[None], tuple(rows)) for rows in results]
 
     if mesh.size == 1:
-        parts = (plan_of(arrays), str(static.key_kind), static.chunk, static.most_steps)
+        parts = (static.plan.fill(arrays), str(static.key_kind), static.chunk, static.most_steps)
         results = kept(on_device, (arrays, key, start, steps), parts)
     else:
         results = jax.shard_map(

@@ -13,6 +13,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
+from jaxtuples._editions import Edition
 from jaxtuples.simulation._chunks import chunk_of
 from jaxtuples.simulation._plan import Plan
 from jaxtuples.simulation._program import AXIS, Program
@@ -35,7 +36,7 @@ class Runner:
         chunk: int | None,
         memory: int | None,
         devices: Sequence[Any] | None,
-        edition: str = "",
+        edition: Edition,
     ):
         self.replications, self._assignments = replications, plan.assignments
         self._mesh = mesh = Mesh(np.array(devices or jax.devices()), (AXIS,))

@@ -11,18 +11,16 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxtuples._compiling import HOT, jit_with
+from jaxtuples._precision import RoundingWarning
 from jaxtuples._status import Status
 from jaxtuples.contrasts import Contrast, as_contrast
 from jaxtuples.dgps import Process, is_unitwise
 from jaxtuples.estimators import Compliers, Estimator
+from jaxtuples.simulation._frozen import refuse_frozen
 from jaxtuples.simulation._plan import Group, Plan
 
 _CHECKED_OUTCOMES, _FEWEST_SAMPLES, _MOST_SAMPLES = 2**18, 16, 1024
 _CHANCE, _NEGLIGIBLE = 6, 0.05  # In Monte Carlo errors, and in standard errors of an estimate.
-
-
-class RoundingWarning(RuntimeWarning):
-    """Outcomes are so far from zero that their floating-point type loses the effects."""
 
 
 class Truth(NamedTuple):
@@ -39,13 +37,16 @@ def effects(
     means: Callable[[str], Float[Array, "... arms"]],
 ) -> Float[Array, "... contrasts"]:
     """What `estimator` aims at, given the arms' `"means"` and `"take_up"`."""
-    values = contrast(means("means"))
+    arms = means("means")
+    # Rounded weights need not sum to zero, which would let some of a high level through.
+    values = contrast(arms - arms[..., :1]) + arms[..., :1] * contrast.totals().astype(arms.dtype)
     return values / contrast(means("take_up")) if isinstance(estimator, Compliers) else values
 
 
 @jit_with(HOT)
 def truths(plan: Plan) -> list[Truth]:
-    """For each group."""
+    """For each group. Being traced once for any plan, this is also where its code is checked."""
+    refuse_frozen(plan)
 
     # Contrasts of the same arms share those arms' means.
     supports = [getattr(contrast, "fraction", None) for contrast in plan.contrasts]
@@ -125,7 +126,8 @@ def refuse_unsound(plan: Plan, found: list[Truth]) -> None:
 def warn_if_rounded(level: Float[np.ndarray, ""], std_error: Float[np.ndarray, "..."]) -> None:
     """Where one step of the outcomes' type is no longer small beside a standard error."""
     errors = std_error[np.isfinite(std_error) & (std_error > 0)]
-    if errors.size and (step := np.spacing(level)) > _NEGLIGIBLE * np.median(errors):
+    typical = np.median(errors) if errors.size else 1  # Rounding may have taken all the noise.
+    if (step := np.spacing(level)) > _NEGLIGIBLE * typical:
         message = (
             f"Outcomes near {level:.3g} are rounded to steps of {step:.3g} in {level.dtype}, which "
             "distorts the effects and their truth. Take that constant off the outcomes, or use "

@@ -9,7 +9,14 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jaxtuples._checks import covariate_matrix
 from jaxtuples._kernels.linear import matmul, safe_divide
 from jaxtuples.contrasts import ContrastLike, as_contrast
-from jaxtuples.dgps import Noises, Population, Process, Sample, equally_weighted
+from jaxtuples.dgps import (
+    Noises,
+    Population,
+    Process,
+    Sample,
+    equally_weighted,
+    refuse_frozen_outcomes,
+)
 
 Units = Float[ArrayLike, "units ..."] | Population | Sample
 
@@ -47,6 +54,7 @@ class Moments(NamedTuple):
     def of(cls, dgp: Process, units: Units | None) -> "Moments":
         """By the process's quadrature, or over the given units."""
         nodes, mass = dgp.source.quadrature() if units is None else _as_nodes(dgp, units)
+        refuse_frozen_outcomes(dgp, nodes)
         if dgp.weights(nodes, jnp.zeros(len(mass), jnp.int32)) is not None:
             raise ValueError("The theory does not cover attrition or cluster sizes. Use simulate.")
 

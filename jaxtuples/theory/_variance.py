@@ -17,7 +17,7 @@ from jaxtuples._fields import traced_floats
 from jaxtuples._kernels.linear import matmul
 from jaxtuples.contrasts import ContrastLike, as_contrast
 from jaxtuples.designs import AllocatedDesign, Allocation, Arms, MatchedDesign
-from jaxtuples.dgps import Process, Source, is_unitwise
+from jaxtuples.dgps import Process, Source, is_unitwise, refuse_frozen_outcomes
 from jaxtuples.estimators import NeighbourEstimator, as_estimator
 from jaxtuples.theory._moments import Moments, Rows, Units
 
@@ -230,7 +230,10 @@ def _checked(
 @jit_with(ONCE)
 def _is_unitwise(dgp: Process) -> Any:
     has_nodes = type(dgp.source).quadrature is not Source.quadrature
-    return is_unitwise(dgp) if has_nodes else True
+    if not has_nodes:
+        return True
+    refuse_frozen_outcomes(dgp, dgp.source.quadrature()[0])  # They would pass for dependence.
+    return is_unitwise(dgp)
 
 
 def _loses_information(embedding: Any) -> bool:

@@ -195,3 +195,27 @@ def test_bad_input():
         estimators.Tuples()(y, Assignment(assignment.arm, arms=3), NU)
     with pytest.raises(ValueError, match="Too few blocks"):
         estimators.Tuples()(*blocked_experiment(1, (1, 1, 1)), NU)
+
+
+@pytest.mark.parametrize(
+    "name", ["Tuples", "ContrastPairs", "Robust", "FixedEffects", "BlockCluster", "Stratified"]
+)
+def test_spread_gives_the_covariance_and_a_subclass_may_change_it(name):
+    kind, (y, assignment) = getattr(jt.estimators, name), blocked_experiment(6, (2, 2))
+    if name == "Stratified":
+        assignment = jt.designs.Assignment(assignment.arm, arms=2)
+
+    class Doubled(kind):
+        def spread(self, means, assignment):
+            return super().spread(means._replace(scores=2 * means.scores), assignment)
+
+    @jax.jit
+    def errors(y):
+        means, _ = kind().moments(jt.estimators.Experiment(y, assignment))
+        spread, nu = kind().spread(means, assignment), np.array([-1.0, 1])
+        variance = sum(((rows @ nu) ** 2).sum() for rows in spread.rows)
+        variance += 0 if spread.diagonal is None else spread.diagonal.sum()
+        return variance**0.5, *(each()(y, assignment, nu).std_error[0] for each in (kind, Doubled))
+
+    by_hand, usual, doubled = errors(y)
+    np.testing.assert_allclose([by_hand, doubled / 2], usual, 1e-5)

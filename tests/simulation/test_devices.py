@@ -14,6 +14,7 @@ import pytest
 
 import jaxtuples as jt
 from jaxtuples import designs, estimators
+from jaxtuples._editions import Edition
 from jaxtuples._kernels import platforms
 from jaxtuples.simulation import Scenario, load
 from jaxtuples.simulation._plan import Plan
@@ -58,7 +59,8 @@ def test_devices_and_hosts_do_not_change_results(tmp_path, devices, hosts):
 
 def runner(estimator=None, **options):
     plan = Plan([Scenario(jt.dgps.TwoFactor(1), designs.Bernoulli(4), MAIN, estimator)], 4000)
-    return Runner(plan, KEY, 1000, **{"chunk": None, "memory": None, "devices": None, **options})
+    options = {"chunk": None, "memory": None, "devices": None, **options}
+    return Runner(plan, KEY, 1000, edition=Edition(plan), **options)
 
 
 def test_the_chunk_follows_the_memory_budget():
