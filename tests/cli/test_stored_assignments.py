@@ -20,3 +20,8 @@ def test_a_file_of_format_2_analyses_and_verifies(cli, name, effect, estimate, s
     found = [result[field][-1] for field in ("names", "estimate", "std_error")]
     assert found == [effect, pytest.approx(estimate), pytest.approx(std_error)]
     assert "All 32 rows are as drawn" in cli("verify", STORED / name).out
+
+
+def test_the_runs_of_a_fraction_are_compared_though_none_has_every_base_level(cli):
+    path = STORED / "assigned_2_fraction.csv"
+    assert "only a guess" in cli("analyze", path, "--outcome", "y", "--arm", "new_arm").out

@@ -224,8 +224,9 @@ def test_labels_of_any_type_are_carried(cli, analyze, arms, labels):
     weights = {"x": 0, "c": 0, f"c={np.asarray(column)[2]}": 9}
     given = {"ids": np.argsort(Y) * 1e-5, "weights": weights}
     plan = jtn.design({"x": BASE.x, "c": column}, arms, seed=1, **given)
-    plan.to_frame().add_prefix("new_").assign(y=Y).to_stata("data.dta")
-    assert "All 32 rows are as drawn" in cli("verify", "data.dta").out
+    plan.to_frame().add_prefix("new_").assign(y=Y, c=column.codes + 5).to_stata("data.dta")
+    printed = cli("verify", "data.dta")
+    assert ("All 32 rows are as drawn" in printed.out, printed.err) == (True, "")
     is_control = plan.arm == arms[0]
     effect = Y[~is_control].mean() - Y[is_control].mean()
     assert analyze("data.dta")["estimate"] == pytest.approx([effect])

@@ -169,7 +169,8 @@ def _arms(
         title = options.arm or f"{prefix}arm"
         control = options.control
         if control is None and record and fold(title) == fold(f"{prefix}arm"):
-            control = record.control
+            # A fraction may lack the arm that has every factor at its base level.
+            control = columns.find(title, record.control, required=not record.generators)
         return _ordered(columns, title), control and columns.find(title, control), title
     lows, by_title = {}, {fold(title): low for title, low in recorded.items()}
     for name, typed in factors.items():

@@ -4,6 +4,7 @@ import argparse
 import functools
 
 import numpy as np
+from jaxtyping import Bool
 
 from jaxtuples._text import counted, format_table, listing
 from jaxtuples.cli._assignment_file import Assigned
@@ -59,22 +60,23 @@ def run(options: argparse.Namespace) -> int:
 def _compare_copies(columns: Columns, found: Assigned) -> None:
     """Warn of ids and covariates in the file that are not those which the design was given."""
     for title, copy in (found.read(columns, "id") | found.read(columns, "covariates")).items():
-        if not columns.sheet.has(title):
-            continue
-        if (values := np.asarray(copy)).dtype == object:
-            labels = np.where(np.equal(values, np.array(None)), "", values)
-            lines = [line for line, _, *pair in _differences(columns, title, labels) if any(pair)]
-        else:
-            own = columns.covariate(title, categorical=False)
-            own = np.full(len(own), np.inf) if own.dtype == object else own
-            is_same = np.isclose(own, values, rtol=_ROUNDING, atol=0, equal_nan=True)
-            lines = np.array(columns.sheet.lines)[~is_same].tolist()
-        if lines:
+        if columns.sheet.has(title) and (rows := _moved(columns, title, np.asarray(copy))).any():
+            lines = listing(sorted(np.array(columns.sheet.lines)[rows].tolist()))
             note(
-                f"Column {title} is not what the design was given, on line "
-                f"{listing(sorted(lines))}. Unless it was recoded, the assignment may have been "
-                "joined to the wrong rows."
+                f"Column {title} is not what the design was given, on line {lines}. Unless it was "
+                "recoded, the assignment may have been joined to the wrong rows."
             )
+
+
+def _moved(columns: Columns, title: str, copy: np.ndarray) -> Bool[np.ndarray, " rows"]:
+    """The rows in which a column differs from its copy, unless it is written in other terms."""
+    if copy.dtype == object:
+        own = columns.labels(title, merge=False, required=False)
+        return (own != copy) & (set(own) - {None} <= set(copy))
+    try:
+        return ~np.isclose(columns.numbers(title), copy, rtol=_ROUNDING, atol=0, equal_nan=True)
+    except ValueError:
+        return np.zeros(len(copy), bool)
 
 
 def _differences(
