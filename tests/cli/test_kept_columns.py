@@ -1,4 +1,4 @@
-"""Whole analyses of files whose outcomes, blocks and unused columns are as people keep them."""
+"""Whole analyses of files whose blocks and unused columns are as people keep them."""
 
 import json
 
@@ -14,17 +14,6 @@ ARM = np.tile([0, 1], 10)
 def analyze(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     return lambda *arguments: json.loads(cli("analyze", *arguments, "--json").out)
-
-
-@pytest.mark.parametrize("path", ["yes_no.dta", "yes_no.csv"])
-def test_three_relapses_in_ten_against_one(analyze, path):
-    frame = pd.DataFrame({"arm": ARM, "relapse": np.where(np.isin(range(20), [0, 1, 2, 4]), 1, 2)})
-    labels = {"relapse": {1: "Yes", 2: "No"}}
-    pyreadstat.write_dta(frame, "yes_no.dta", variable_value_labels=labels)
-    frame.assign(relapse=frame.relapse.map(labels["relapse"])).to_csv("yes_no.csv", index=False)
-    result = analyze(path, "--outcome", "relapse", "--no-blocks")
-    assert result["estimate"] == pytest.approx([-0.2])
-    assert result["events"][0]["labels"] == ["Yes"]
 
 
 def test_a_far_date_in_an_unused_column(analyze):

@@ -13,7 +13,7 @@ from jaxtuples.numpy._inputs._labels import Labels
 
 _YES = ("y", "true", "t", "ja", "oui", "si", "sí", "sì", "sim", "да", "wahr", "vrai")
 _NO = ("n", "false", "f", "nein", "nee", "nej", "non", "não", "nao", "нет", "falsch", "faux")
-_SYNONYMS: dict[str, str] = dict.fromkeys(_YES, "yes") | dict.fromkeys(_NO, "no")
+_SYNONYMS: dict[str, str] = {word: "yes" if word in _YES else "no" for word in _YES + _NO}
 _BLANK = re.compile(r"\s*(|\.[a-z]?|#?n/?a|<na>|nan|null)\s*", re.I)
 _NO_ANSWER = re.compile(
     r"(do ?n.?t|do(es)? not|does ?n.?t) know|dk|unknown|not (known|applicable|asked|stated)|n/?a"
