@@ -10,7 +10,8 @@ import jax
 
 from jaxtuples._checks import is_traced
 from jaxtuples._editions import Edition
-from jaxtuples._hazards import explained, refuse_if_forked
+from jaxtuples._forks import refuse_if_forked
+from jaxtuples._hazards import explained
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")

@@ -1,12 +1,10 @@
-"""Errors with a remedy, for the two ways in which plain Python and JAX do not mix."""
+"""Errors with a remedy, for plain Python that JAX cannot trace."""
 
 import os
 import sys
 import traceback
-from typing import Any
 
 import jax
-from jax._src import xla_bridge  # No public call tells whether JAX has started, without doing so.
 
 _UNTRACEABLE = {
     jax.errors.TracerArrayConversionError: (
@@ -28,7 +26,6 @@ _UNTRACEABLE = {
     ),
 }
 _NOT_THE_USERS = {"jax", "jaxlib", "equinox", "jaxtyping", "numpy", *sys.stdlib_module_names}
-_is_forked = False
 
 
 def explained(error: Exception) -> Exception | None:
@@ -53,30 +50,3 @@ def explained(error: Exception) -> Exception | None:
     better = base(f"JAX cannot compile {culprit}: it {fault}")
     better.is_explained = True  # pyright: ignore[reportAttributeAccessIssue]
     return better
-
-
-def refuse_if_forked() -> None:
-    """A forked process has none of the threads that JAX would wait for."""
-    if _is_forked:
-        raise RuntimeError(
-            "This process was forked after JAX had started, so JAX would hang in it. Start workers "
-            "with multiprocessing.get_context('spawn'), or do without them: simulate already uses "
-            "every core, and takes mappings of scenarios."
-        )
-
-
-def _after_fork() -> None:
-    global _is_forked
-    if not _is_forked and getattr(xla_bridge, "_backends", None):
-        _is_forked = True
-        # JAX reports the start of each compilation. The first may be the worker's own key.
-        jax.monitoring.register_scalar_listener(_on_compiling)
-
-
-def _on_compiling(event: str, value: Any, **_: Any) -> None:
-    if event.endswith("backend_compile_duration"):
-        refuse_if_forked()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)

@@ -12,9 +12,10 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 import jaxtuples
+from jaxtuples._choices import CHOICES
 from jaxtuples.cli._commands import COMMANDS
 from jaxtuples.cli._interrupts import persistent_interrupts
-from jaxtuples.numpy import CHOICES, DataWarning
+from jaxtuples.numpy import DataWarning
 
 _ADVISED = "|".join(
     [

@@ -1,13 +1,13 @@
 """Covariates give blocks of similar units, in matched order."""
 
-from jaxtuples.matching._geometry import METRICS as METRICS
+from jaxtuples._choices import METHODS as METHODS
+from jaxtuples._choices import METRICS as METRICS
+from jaxtuples._choices import Method as Method
+from jaxtuples._choices import Metric as Metric
 from jaxtuples.matching._geometry import coordinates as coordinates
 from jaxtuples.matching._geometry import embed as embed
-from jaxtuples.matching._matcher import METHODS as METHODS
 from jaxtuples.matching._matcher import Matcher as Matcher
 from jaxtuples.matching._matcher import Matching as Matching
-from jaxtuples.matching._matcher import Method as Method
-from jaxtuples.matching._matcher import Metric as Metric
 from jaxtuples.matching._matcher import blocks
 from jaxtuples.matching._matcher import resolve as resolve
 from jaxtuples.matching._matcher import stratum_codes as stratum_codes

@@ -13,7 +13,6 @@ from jaxtuples._kernels.linear import centre, matmul, safe_divide, whiten
 
 Embedding = Float[Array, "covariates ..."] | Callable[[Array], Array]
 
-METRICS = ("mahalanobis", "euclidean")
 FORBIDDEN = 1e30
 _MOST_COLUMNS_UNROLLED = 12
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Collection
-from typing import Any, Literal, get_args
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -19,21 +19,18 @@ from jaxtuples._checks import (
     one_per_unit,
     whole_number,
 )
+from jaxtuples._choices import METHODS, METRICS, Method, Metric
 from jaxtuples._compiling import HOT, jit_with
 from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.sorting import argsort
 from jaxtuples._status import Status, first_failure, flag
 from jaxtuples.matching._exact import optimal_pairs
-from jaxtuples.matching._geometry import METRICS, coordinates, embed
+from jaxtuples.matching._geometry import coordinates, embed
 from jaxtuples.matching._pairing import search_pairs
 from jaxtuples.matching._quick_tree import Cut, QuickTree
 from jaxtuples.matching._split import split_blocks
 from jaxtuples.matching._tree import Tree
 
-Method = Literal["auto", "sort", "quick", "polished", "pairing", "refined", "split", "exact"]
-Metric = Literal["mahalanobis", "euclidean"]
-
-METHODS = get_args(Method)
 _MOST_UNITS = {"polished": 16_384, "pairing": 16_384, "refined": 16_384, "exact": 2_000}
 _MOST_UNITS_TO_REFINE = 4096
 _SMALLEST_TO_REFINE = 8

@@ -7,7 +7,7 @@ import jax
 from jaxtyping import PRNGKeyArray
 
 from jaxtuples._checks import whole_number
-from jaxtuples._hazards import refuse_if_forked
+from jaxtuples._forks import refuse_if_forked
 
 
 @contextlib.contextmanager

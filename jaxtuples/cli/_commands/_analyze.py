@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import jaxtuples.numpy as jtn
+from jaxtuples._choices import CHOICES
 from jaxtuples.cli._assignment_file import Assigned
 from jaxtuples.cli._files import (
     FIGURES,
@@ -81,7 +82,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the most factors in an effect or alias; default: all",
     )
     for name, (default, purpose) in _CHOICES.items():
-        add(f"--{name}", choices=jtn.CHOICES[name], default=default, help=purpose)
+        add(f"--{name}", choices=CHOICES[name], default=default, help=purpose)
     text = "covariates to adjust for; default: those of a balanced design, or else none"
     add("--adjust", type=names, default=[], metavar="A,B", help=text)
     text = "covariates to pair the blocks on; default: the order of their labels"

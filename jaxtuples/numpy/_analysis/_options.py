@@ -8,28 +8,12 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxtuples._checks import one_of, probability, whole_number
+from jaxtuples._choices import CHOICES
 from jaxtuples._text import listing, unknown
 from jaxtuples.contrasts import Contrast
 from jaxtuples.estimators import Adjusted, Blocked, Compliers, CrossFitted, Estimator, FixedEffects
 from jaxtuples.numpy._settings import key_of
 
-CHOICES = {
-    "variance": (
-        "auto",
-        "tuples",
-        "contrast_pairs",
-        "stratified",
-        "robust",
-        "block_cluster",
-        "fixed_effects",
-    ),
-    "population": ("units", "sample", "blocks"),
-    "missing": ("raise", "drop_blocks", "available"),
-    "irregular": ("keep", "drop_lacking", "drop", "raise"),
-    "leftovers": ("drop", "include"),
-    "adjustment": ("linear", "cross_fit"),
-    "multiplicity": ("holm", "benjamini_hochberg", "max_t"),
-}
 _MOST_DRAWS = 10_000_000
 
 

@@ -1,0 +1,25 @@
+"""The names that settings take. The command line offers them before it has imported JAX."""
+
+from typing import Literal, get_args
+
+Method = Literal["auto", "sort", "quick", "polished", "pairing", "refined", "split", "exact"]
+Metric = Literal["mahalanobis", "euclidean"]
+
+METHODS, METRICS = get_args(Method), get_args(Metric)
+CHOICES = {  # Those of `analyze`.
+    "variance": (
+        "auto",
+        "tuples",
+        "contrast_pairs",
+        "stratified",
+        "robust",
+        "block_cluster",
+        "fixed_effects",
+    ),
+    "population": ("units", "sample", "blocks"),
+    "missing": ("raise", "drop_blocks", "available"),
+    "irregular": ("keep", "drop_lacking", "drop", "raise"),
+    "leftovers": ("drop", "include"),
+    "adjustment": ("linear", "cross_fit"),
+    "multiplicity": ("holm", "benjamini_hochberg", "max_t"),
+}
