@@ -15,6 +15,7 @@ from jaxtuples.designs._matched import FactorPairs, MatchedTuples
 from jaxtuples.designs._matched import MatchedDesign as MatchedDesign
 from jaxtuples.designs._mixed import MixedBlocks
 from jaxtuples.designs._rerandomized import Rerandomized, UnequalChancesWarning
+from jaxtuples.designs._shuffles import UNDECLARED as UNDECLARED
 from jaxtuples.designs._simple import Bernoulli, Complete
 from jaxtuples.designs._stratified import Stratified
 

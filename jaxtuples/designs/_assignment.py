@@ -1,6 +1,6 @@
 """What a design returns."""
 
-import dataclasses
+import copy
 from typing import Any
 
 import equinox as eqx
@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxtuples._checks import is_traced, one_per_unit, whole_number
+from jaxtuples._checks import is_traced, one_of, one_per_unit, whole_number
 from jaxtuples._compiling import lenient
 from jaxtuples._fractions import Fraction
 from jaxtuples._kernels.indexing import place
 from jaxtuples._status import Status, first_failure, flag
 from jaxtuples.designs._allocation import Allocation, Arms
+from jaxtuples.designs._shuffles import BALANCED, CLAIMED, DENIED, UNKNOWN, Shuffles
 
 
 class Confounding(eqx.Module):
@@ -42,6 +43,9 @@ class Assignment(eqx.Module):
 
     With a `fraction`, `arm` is an arm of the full factorial, while `members` and `allocation` are
     of the fraction's runs. With `confounding`, the blocks are strata that hold only some arms.
+
+    `exchangeable=True` says that every order of the arms within a block or stratum, or among all
+    units if there are none, was equally likely. A randomization test rests on that.
     """
 
     arm: Int[Array, " units"]
@@ -56,6 +60,7 @@ class Assignment(eqx.Module):
     strata: int = eqx.field(static=True)
     has_leftovers: bool = eqx.field(static=True)
     estimator: str | None = eqx.field(static=True)
+    _shuffles: Shuffles = eqx.field(static=True, default=UNKNOWN, repr=False)
 
     def __init__(
         self,
@@ -71,7 +76,9 @@ class Assignment(eqx.Module):
         balanced: Float[Array, "units columns"] | None = None,
         confounding: Confounding | None = None,
         fraction: Fraction | None = None,
+        exchangeable: bool | None = None,
     ):
+        self._shuffles = _claim(exchangeable) if balanced is None else BALANCED
         self.confounding, self.fraction = confounding, fraction
         self.has_leftovers, self.estimator, self.balanced = has_leftovers, estimator, balanced
         self.allocation = Allocation.of(arms)
@@ -87,7 +94,11 @@ class Assignment(eqx.Module):
     @classmethod
     @lenient
     def from_blocks(
-        cls, members: Int[ArrayLike, "blocks size"], *, arms: Arms | Allocation
+        cls,
+        members: Int[ArrayLike, "blocks size"],
+        *,
+        arms: Arms | Allocation,
+        exchangeable: bool | None = None,
     ) -> "Assignment":
         """Give each row of unit indices the arms in order: `arms=(2, 1, 1)` gives 0, 0, 1, 2."""
         allocation = Allocation.of(arms)
@@ -98,7 +109,7 @@ class Assignment(eqx.Module):
         if not is_traced(members) and np.unique(members).size != np.size(members):
             raise ValueError("members must list every unit exactly once, but repeats some.")
         members = _indices("members", members, np.size(members))
-        drawn = cls.from_partition(members, allocation)
+        drawn = cls.from_partition(members, allocation)._marked(_claim(exchangeable))
         return drawn.checked() if is_traced(members) else drawn
 
     @classmethod
@@ -133,19 +144,25 @@ class Assignment(eqx.Module):
 
     def in_fraction(self, fraction: Fraction) -> "Assignment":
         """This assignment of a fraction's runs, as one of the full factorial's arms."""
-        return self if fraction.is_whole else self._relabelled(fraction.arm_of(self.arm), fraction)
+        if fraction.is_whole:
+            return self
+        return self._with(arm=jnp.int32(fraction.arm_of(self.arm)), fraction=fraction)
 
     def on_runs(self) -> "Assignment":
         """The inverse of `in_fraction`."""
         if self.fraction is None:
             return self
-        return self._relabelled(self.fraction.run_of(self.arm), None)
+        return self._with(arm=jnp.int32(self.fraction.run_of(self.arm)), fraction=None)
 
-    def _relabelled(self, arm: Int[Array, " units"], fraction: Fraction | None) -> "Assignment":
-        kept = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        arms, weights = kept.pop("allocation"), kept.pop("weights")
-        changed: dict[str, Any] = kept | {"arm": arm, "fraction": fraction}
-        return Assignment(arms=arms, **changed).carrying(weights)
+    def _marked(self, shuffles: Shuffles) -> "Assignment":
+        return self._with(_shuffles=shuffles)
+
+    def _with(self, **fields: Any) -> "Assignment":
+        """A copy with other fields, which unlike those of `tree_at` may be static."""
+        changed = copy.copy(self)
+        for name, value in fields.items():
+            object.__setattr__(changed, name, value)
+        return changed
 
     @property
     def arms(self) -> int:
@@ -160,6 +177,11 @@ class Assignment(eqx.Module):
         blocks = jnp.arange(self.arm.shape[-1], dtype=jnp.int32) // self.allocation.size
         scatter = lenient(jnp.vectorize(place, signature="(n),(n)->(n)"))
         return scatter(blocks, self.members.reshape(self.arm.shape))
+
+
+def _claim(exchangeable: bool | None) -> Shuffles:
+    one_of("exchangeable", exchangeable, (True, False, None))
+    return {True: CLAIMED, False: DENIED, None: UNKNOWN}[exchangeable]
 
 
 def _indices(name: str, values: Int[ArrayLike, "..."], limit: int) -> Int[Array, "..."]:

@@ -27,6 +27,7 @@ from jaxtuples.contrasts import Contrast, Factors, FactorsLike, OnRuns, of_chain
 from jaxtuples.designs._allocation import Allocation
 from jaxtuples.designs._assignment import Assignment, Confounding
 from jaxtuples.designs._matched import MatchedDesign
+from jaxtuples.designs._shuffles import DRAWS
 from jaxtuples.matching import Matcher, Matching, Method, Metric
 
 _MOST_ALIASES_IN_A_NAME = 3
@@ -168,7 +169,7 @@ class ConfoundedBlocks(FractionalDesign):
         kind = permutations(kind_key, -(-count // len(cosets)), len(cosets)).ravel()[:count]
         members = shuffle_rows(slot_key, blocks).ravel()
         principal = np.isin(np.arange(self.fraction.runs), cosets[:1])[None]
-        return Assignment(
+        drawn = Assignment(
             place(take(cosets, kind).ravel(), members),
             arms=self.allocation,
             stratum=place(np.arange(blocks.size, dtype=np.int32) // self.size, members),
@@ -177,7 +178,9 @@ class ConfoundedBlocks(FractionalDesign):
             confounding=Confounding(
                 np.zeros(count, np.int32), principal, count // len(cosets), len(cosets)
             ),
-        ).in_fraction(self.fraction)
+        )
+        # Given each block's fraction, every order of its arms is equally likely.
+        return drawn._marked(DRAWS).in_fraction(self.fraction)
 
 
 def _fraction(

@@ -1,6 +1,6 @@
 """Designs that randomize within blocks of matched units."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -14,6 +14,7 @@ from jaxtuples._kernels.threefry import fast
 from jaxtuples.designs._allocation import Allocation, Arms
 from jaxtuples.designs._assignment import Assignment
 from jaxtuples.designs._design import AllocatedDesign
+from jaxtuples.designs._shuffles import DRAWS, PAIRED_ON_A_FACTOR
 from jaxtuples.matching import Matcher, Matching, Method, Metric
 
 
@@ -21,6 +22,7 @@ class MatchedDesign(AllocatedDesign):
     """Matching, which has no randomness and can be shared, and then a draw within blocks."""
 
     matcher: Matcher
+    _drawing_methods: ClassVar[tuple[str, ...]] = ("__call__", "assign", "randomize")
 
     @property
     def size(self) -> int:
@@ -29,7 +31,8 @@ class MatchedDesign(AllocatedDesign):
 
     def randomize(self, key: PRNGKeyArray, blocks: Int[Array, "blocks size"]) -> Assignment:
         """Draw an assignment within given blocks."""
-        return Assignment.from_partition(shuffle_rows(key, blocks), self.allocation)
+        drawn = Assignment.from_partition(shuffle_rows(key, blocks), self.allocation)
+        return drawn._marked(DRAWS)
 
     def __call__(self, key: PRNGKeyArray, covariates: Float[ArrayLike, "units ..."]) -> Assignment:
         return _draw(self, key, covariate_matrix(covariates))
@@ -91,10 +94,10 @@ class FactorPairs(MatchedDesign):
         pair_key, coin_key = jax.random.split(key)
         paired = Assignment.from_partition(shuffle_rows(pair_key, blocks), Allocation.of(2))
         if self.arms == 2:
-            return paired
+            return paired._marked(DRAWS)
         coins = jax.random.bits(fast(coin_key), (blocks.size,), jnp.uint32) % self.arms
         arm = coins.astype(jnp.int32) & ~(1 << self.bit) | paired.arm << self.bit
-        return Assignment(arm, arms=self.allocation)
+        return Assignment(arm, arms=self.allocation)._marked(PAIRED_ON_A_FACTOR)
 
 
 @jit_with(HOT)  # Matching is thousands of small steps, too slow to run one by one.

@@ -17,6 +17,7 @@ from jaxtuples._status import Status, flag
 from jaxtuples.designs._allocation import Allocation
 from jaxtuples.designs._assignment import Assignment
 from jaxtuples.designs._design import AllocatedDesign
+from jaxtuples.designs._shuffles import DRAWS
 
 
 class MixedBlocks(AllocatedDesign):
@@ -60,4 +61,4 @@ class MixedBlocks(AllocatedDesign):
             status=flag(~jnp.isfinite(x).all(), Status.NOT_FINITE),
             has_leftovers=bool(left),
             estimator="auto",
-        )
+        )._marked(DRAWS)

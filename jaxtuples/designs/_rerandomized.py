@@ -33,6 +33,7 @@ from jaxtuples.contrasts import Contrast, ContrastLike, against_control, as_cont
 from jaxtuples.designs._allocation import Allocation, Arms
 from jaxtuples.designs._assignment import Assignment
 from jaxtuples.designs._design import AllocatedDesign
+from jaxtuples.designs._shuffles import REDRAWN
 
 _FEWEST_UNITS_TO_ROTATE = 200
 _ROTATED_CANDIDATES = 2560
@@ -122,7 +123,7 @@ class Rerandomized(AllocatedDesign):
             flag(~jnp.isfinite(x).all(), Status.NOT_FINITE),
             flag(~found, Status.NO_ACCEPTABLE_ASSIGNMENT),
         )
-        return Assignment(arm, arms=self.allocation, status=status)
+        return Assignment(arm, arms=self.allocation, status=status)._marked(REDRAWN)
 
 
 def _default_tiers(arms: int) -> list[Contrast]:

@@ -11,6 +11,7 @@ from jaxtuples._kernels.threefry import fast
 from jaxtuples.designs._allocation import Allocation, Arms
 from jaxtuples.designs._assignment import Assignment
 from jaxtuples.designs._design import AllocatedDesign
+from jaxtuples.designs._shuffles import DRAWS
 
 
 class Bernoulli(AllocatedDesign):
@@ -23,7 +24,7 @@ class Bernoulli(AllocatedDesign):
     def __call__(self, key: PRNGKeyArray, covariates: Float[ArrayLike, "units ..."]) -> Assignment:
         units = len(covariate_matrix(covariates))
         slot = jax.random.randint(fast(key), (units,), 0, self.allocation.size, jnp.int32)
-        return Assignment(self.allocation.arm_of(slot), arms=self.allocation)
+        return Assignment(self.allocation.arm_of(slot), arms=self.allocation)._marked(DRAWS)
 
 
 class Complete(AllocatedDesign):
@@ -36,4 +37,5 @@ class Complete(AllocatedDesign):
     def __call__(self, key: PRNGKeyArray, covariates: Float[ArrayLike, "units ..."]) -> Assignment:
         units = len(covariate_matrix(covariates))
         block_count(units, self.allocation.size)
-        return Assignment(self.allocation.arm_of(permutation(key, units)), arms=self.allocation)
+        arm = self.allocation.arm_of(permutation(key, units))
+        return Assignment(arm, arms=self.allocation)._marked(DRAWS)

@@ -19,6 +19,7 @@ from jaxtuples._status import Status, first_failure, flag
 from jaxtuples.designs._allocation import Allocation, Arms
 from jaxtuples.designs._assignment import Assignment
 from jaxtuples.designs._design import AllocatedDesign
+from jaxtuples.designs._shuffles import DRAWS
 from jaxtuples.matching import stratum_codes
 
 
@@ -74,7 +75,7 @@ class Stratified(AllocatedDesign):
                 flag(~jnp.isfinite(x).all(), Status.NOT_FINITE),
                 flag(((stratum < 0) | (stratum >= self.count)).any(), Status.INVALID_STRATA),
             ),
-        )
+        )._marked(DRAWS)
 
     def given_strata(self, x: Float[Array, "units p"]) -> Int[Array, " units"]:
         """Each unit's stratum, where labels or a function give it."""

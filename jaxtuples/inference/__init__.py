@@ -10,12 +10,17 @@ from jaxtuples.inference._multiplicity import (
     simultaneous_interval,
     simultaneous_p_value,
 )
-from jaxtuples.inference._randomization import joint_randomization_p_value, randomization_p_value
+from jaxtuples.inference._randomization import (
+    UncheckedShufflesWarning,
+    joint_randomization_p_value,
+    randomization_p_value,
+)
 from jaxtuples.inference._wald import JointTest, wald
 
 __all__ = [
     "AndersonRubin",
     "JointTest",
+    "UncheckedShufflesWarning",
     "anderson_rubin",
     "benjamini_hochberg",
     "holm",

@@ -1,13 +1,17 @@
 """Randomization tests."""
 
+import functools
+import inspect
+import warnings
 from collections.abc import Callable
+from typing import ParamSpec
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from jaxtuples._checks import floating, whole_number
+from jaxtuples._checks import floating, is_traced, whole_number
 from jaxtuples._compiling import HOT, jit_with
 from jaxtuples._kernels.indexing import place, take
 from jaxtuples._kernels.linear import matmul
@@ -15,14 +19,40 @@ from jaxtuples._kernels.shuffling import permutation, shuffle_rows
 from jaxtuples._kernels.sorting import argsort
 from jaxtuples._status import Status
 from jaxtuples.contrasts import Contrast, ContrastLike
-from jaxtuples.designs import Assignment
+from jaxtuples.designs import UNDECLARED, Assignment
 from jaxtuples.estimators import Estimator, as_estimator, default_estimator, on_runs
 from jaxtuples.inference._marginal import studentize
 from jaxtuples.inference._wald import wald
 
+Parameters = ParamSpec("Parameters")
+
 _UNITS_AT_ONCE = 2**18
 
 
+class UncheckedShufflesWarning(UserWarning):
+    """An assignment that was built by hand does not say whether its shuffles are draws."""
+
+
+def _only_of_draws(test: Callable[Parameters, Array]) -> Callable[Parameters, Array]:
+    """`test`, for assignments whose shuffles are draws. Outside `jit`, so every call is checked."""
+
+    @functools.wraps(test)
+    def checked(*arguments: Parameters.args, **keywords: Parameters.kwargs) -> Array:
+        assignment = inspect.signature(test).bind(*arguments, **keywords).arguments["assignment"]
+        shuffles, is_bare = assignment._shuffles, assignment.members is assignment.stratum is None
+        # Arms that JAX is computing come from some rule, and no blocks say what that rule was.
+        if shuffles.are_draws is None and is_bare and is_traced(assignment.arm):
+            shuffles = UNDECLARED
+        if shuffles.are_draws is None:
+            warnings.warn(shuffles.reason, UncheckedShufflesWarning, stacklevel=2)
+        elif not shuffles.are_draws:
+            raise ValueError(shuffles.reason)
+        return test(*arguments, **keywords)
+
+    return checked
+
+
+@_only_of_draws
 @jit_with(HOT)
 def randomization_p_value(
     key: PRNGKeyArray,
@@ -39,9 +69,12 @@ def randomization_p_value(
     """Two-sided p-values of the t statistics, from `draws` shuffles of the arms.
 
     Arms are shuffled within blocks or strata, or among all units if there are none, so the test is
-    exact for the hypothesis that no arm affects any unit. It does not suit rerandomization or
-    factor-specific pairs. Ties, and shuffles that cannot be estimated, count against rejection.
+    exact for the hypothesis that no arm affects any unit. Ties, and shuffles that cannot be
+    estimated, count against rejection.
     With `null`, the hypothesis is that every unit has the smallest effects that give those values.
+
+    Shuffles must be draws of the design, so `Rerandomized`, `BalancedTuples` and `FactorPairs` are
+    refused. An `Assignment` of your own says that they are with `exchangeable=True`.
     """
     chosen = default_estimator(assignment) if estimator is None else as_estimator(estimator)
     weights = assignment.weights if weights is None else weights
@@ -56,6 +89,7 @@ def randomization_p_value(
     return _share_as_extreme(key, statistic, assignment, draws)
 
 
+@_only_of_draws
 @jit_with(HOT)
 def joint_randomization_p_value(
     key: PRNGKeyArray,
@@ -116,11 +150,6 @@ def _share_as_extreme(
     assignment: Assignment,
     draws: int,
 ) -> Float[Array, " statistics"]:
-    if assignment.balanced is not None:
-        raise ValueError(
-            "Shuffles within blocks are not draws of a balanced design, so they give no "
-            "randomization test. Use the p-value of the cross_fitted estimator."
-        )
     observed = statistic(assignment)
     tolerance = jnp.finfo(observed.dtype).eps ** 0.5
     threshold = observed * (1 - tolerance) - tolerance
@@ -140,11 +169,26 @@ def _share_as_extreme(
 def _shuffle(key: PRNGKeyArray, assignment: Assignment) -> Assignment:
     if assignment.members is not None:
         members = shuffle_rows(key, assignment.members)
-        return Assignment.from_partition(members, assignment.allocation)
+        return Assignment.from_partition(members, assignment.allocation)._marked(
+            assignment._shuffles
+        )
     order = permutation(key, len(assignment.arm))
     if (stratum := assignment.stratum) is None:
         arm = take(assignment.arm, order)
     else:
         order = take(order, argsort(take(stratum, order)))
         arm = place(take(assignment.arm, order), argsort(stratum))
+        if assignment.has_leftovers and assignment.allocation.size > 2:
+            arm = jnp.where(_drawn_apart(assignment), assignment.arm, arm)
     return eqx.tree_at(lambda drawn: drawn.arm, assignment, arm)
+
+
+def _drawn_apart(assignment: Assignment) -> Bool[Array, " units"]:
+    """The leftovers, if they are too many to have shared one block's slots.
+
+    Each stratum's then drew from slots of their own, and which those were is not recorded. They
+    keep their arms, and the test is conditional on those.
+    """
+    is_left = jnp.asarray(assignment.stratum) == assignment.strata - 1
+    counts = jnp.zeros(assignment.arms, jnp.int32).at[assignment.arm].add(is_left)
+    return is_left & (counts > assignment.allocation.per_arm).any()

@@ -37,9 +37,13 @@ def test_randomization_p_value_is_the_enumerated_one_with_ties(x64, blocked):
     y = np.array([0.1, 0.3, 0.1, 0.3, 0.2, 0.2, 0.4, 0.7, 0.3, 0.1, 0.1, 0.3])
     stratum, arm = np.arange(12) // (2 if blocked else 4), np.arange(12) % 2
     if blocked:
-        assignment = jt.designs.Assignment.from_blocks(np.arange(12).reshape(6, 2), arms=2)
+        assignment = jt.designs.Assignment.from_blocks(
+            np.arange(12).reshape(6, 2), arms=2, exchangeable=True
+        )
     else:
-        assignment = jt.designs.Assignment(arm, arms=2, stratum=stratum, strata=3)
+        assignment = jt.designs.Assignment(
+            arm, arms=2, stratum=stratum, strata=3, exchangeable=True
+        )
     options = [set(itertools.permutations(arm[stratum == s])) for s in np.unique(stratum)]
     everything = np.array([np.concatenate(choice) for choice in itertools.product(*options)])
     sizes = [abs(stats.ttest_ind(y[a == 1], y[a == 0]).statistic) for a in [arm, *everything]]

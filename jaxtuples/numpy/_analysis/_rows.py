@@ -41,7 +41,7 @@ class Observed(eqx.Module):
         """Blocks of one make-up, or else strata."""
         if self.is_regular:
             members = jnp.arange(len(self.arm), dtype=jnp.int32).reshape(self.blocks, -1)
-            assignment = Assignment(self.arm, arms=self.counts, members=members)
+            assignment = Assignment(self.arm, arms=self.counts, members=members, exchangeable=True)
         else:
             assignment = Assignment(
                 self.arm,
@@ -50,6 +50,7 @@ class Observed(eqx.Module):
                 strata=self.blocks,
                 has_leftovers=self.has_leftovers,
                 confounding=self.confounding,
+                exchangeable=True,
             )
         columns = (self.outcomes, self.covariates, self.weights, self.received)
         y, *others = (None if column is None else jnp.asarray(column) for column in columns)
