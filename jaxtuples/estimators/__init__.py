@@ -15,6 +15,8 @@ from jaxtuples.estimators._means import Grouping as Grouping
 from jaxtuples.estimators._names import as_estimator as as_estimator
 from jaxtuples.estimators._names import default_estimator as default_estimator
 from jaxtuples.estimators._regression import BlockCluster, FixedEffects, Robust
+from jaxtuples.estimators._regularity import Regularity as Regularity
+from jaxtuples.estimators._regularity import regularity as regularity
 from jaxtuples.estimators._stratified import Stratified
 from jaxtuples.estimators._tuples import NeighbourEstimator as NeighbourEstimator
 from jaxtuples.estimators._tuples import Tuples

@@ -66,6 +66,7 @@ class Question:
             columns["p_randomization"] = np.array(shuffled(data, self.contrast, self.null, options))
         arms = self._arms(case, rows, fitted)
         doubts = _cautions.about_level(data, fitted, options)
+        jointly = bool(options.joint) or any(len(term) > 1 for term in self.terms.values())
         return Findings(
             columns,
             _sample(case, rows, data, fitted.grouping, options),
@@ -80,6 +81,7 @@ class Question:
                 ),
                 *(why for why, holds in doubts.items() if holds),
                 *_cautions.about_fit(data, fitted, options),
+                *_cautions.about_outcomes(case, fitted, options, self.contrast, jointly=jointly),
             ],
             counts=data.counts if data.is_regular else None,
             uses_neighbours=bool(fitted.grouping.uses_neighbours),

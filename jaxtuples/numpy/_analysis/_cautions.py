@@ -1,19 +1,20 @@
 """Warnings: where a result stands, but may not be what the user takes it for."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxtuples._text import counted, listing
-from jaxtuples.estimators import Blocked
+from jaxtuples.contrasts import Contrast
+from jaxtuples.estimators import Blocked, ComplierEstimate
 from jaxtuples.numpy._analysis._effects import Effects
 from jaxtuples.numpy._analysis._estimate import Fitted, estimate
 from jaxtuples.numpy._analysis._inputs import Case, Inputs
-from jaxtuples.numpy._analysis._layout import Layout
+from jaxtuples.numpy._analysis._layout import MUCH, Layout
 from jaxtuples.numpy._analysis._options import Options
-from jaxtuples.numpy._analysis._rows import MUCH, Observed, Selection, arrange
+from jaxtuples.numpy._analysis._rows import Observed, Selection, arrange
 from jaxtuples.numpy._analysis._testing import infer_each
 
 _FEW_UNITS, _BLOCKS_A_COVARIATE = 5, 10
@@ -42,8 +43,54 @@ def about_level(data: Observed, fitted: Fitted, options: Options) -> dict[str, A
     }
 
 
+class Doubts(NamedTuple):
+    """Whether the outcomes themselves keep Student's t from its level, and in which way."""
+
+    has_no_error: Bool[np.ndarray, "*batch"]
+    is_sparse: Bool[np.ndarray, "*batch"]
+    is_skewed: Bool[np.ndarray, "*batch"]
+
+    @classmethod
+    def of(cls, fitted: Fitted, *, jointly: bool) -> "Doubts":
+        """For the tests of each effect, and `jointly` for those of several too."""
+        fit, found = fitted.fit, fitted.regularity
+        scale = abs(fit.first_stage.estimate) if isinstance(fit, ComplierEstimate) else 1
+        has_no_error = (fit.std_error * scale <= found.rounding).any(-1)
+        doubts = has_no_error, found.is_sparse(), found.is_skewed(jointly=jointly)
+        return cls(*map(np.asarray, doubts))
+
+
+def about_outcomes(
+    case: Case, fitted: Fitted, options: Options, contrast: Contrast, *, jointly: bool
+) -> list[str]:
+    """Where the outcomes are too coarse or too skewed for the arms' sizes."""
+    doubts = Doubts.of(fitted, jointly=jointly and contrast.shape[0] > 1)
+    if not any(doubts):
+        return []
+    remedy = "Pass draws=9999 and seed=1, and use the randomization p, which keeps its level."
+    if options.adjustment == "cross_fit" or np.asarray(contrast.totals()).any():
+        remedy = "No randomization test applies here, so use more units or a less extreme outcome."
+    elif options.draws:
+        remedy = "Use the randomization p, which keeps its level."
+    if doubts.has_no_error:
+        return [
+            "A standard error is 0, or only rounding error, so its test means nothing. Check that "
+            f"the outcome varies. {remedy}"
+        ]
+    name = case.outcome + ("" if case.subgroup is None else f" in subgroup {case.subgroup}")
+    cause = f"{name} is too skewed for arms of these sizes"
+    if doubts.is_sparse:
+        cause = (
+            f"{name} has few events: the smallest arm can expect only "
+            f"{float(fitted.regularity.events):.1f} units away from the usual value"
+        )
+    elif not fitted.regularity.is_skewed():
+        return [f"{cause}, so a joint test can reject a truth too often. {remedy}"]
+    return [f"{cause}, so p can be too small and the interval too short. {remedy}"]
+
+
 def about_fit(data: Observed, fitted: Fitted, options: Options) -> list[str]:
-    """Where another variance would suit the data better, or none can."""
+    """Where another variance would suit the data better."""
     cautions = []
     if options.variance == "tuples" and fitted.grouping.looks_unordered:
         cautions.append(
@@ -54,10 +101,6 @@ def about_fit(data: Observed, fitted: Fitted, options: Options) -> list[str]:
         cautions.append(
             "The stratified variance is for a few large strata, and can be too large where they "
             "hold an arm only once, as these do. Prefer variance='auto'."
-        )
-    if (fitted.fit.std_error == 0).any():
-        cautions.append(
-            "A standard error is 0, so its test means nothing. Check that the outcome varies."
         )
     return cautions
 
@@ -70,7 +113,7 @@ def about_rows(layout: Layout, case: Case, selection: Selection, options: Option
         (
             f"irregular='{options.irregular}'",
             left_out["irregular"],
-            "irregular='drop_lacking'" * (options.irregular == "drop"),
+            "irregular='drop_lacking'" * (options.irregular == "drop" and layout.schemes is None),
         ),
     ]
     if options.missing == "drop_blocks":
@@ -81,11 +124,18 @@ def about_rows(layout: Layout, case: Case, selection: Selection, options: Option
     cautions = [
         f"{setting} leaves out {lost:,} of {whole:,} rows ({lost / whole:.0%}), so the effect on "
         f"{case.outcome} is that in the blocks that remain, and not in the whole sample."
-        + f" To keep more, pass {remedy}."
-        * bool(remedy)
+        + f" To keep more, pass {remedy}." * bool(remedy)
+        + (layout.one_factor_advice() if setting.startswith("irregular") and not remedy else "")
         for setting, lost, remedy in losses
         if lost >= MUCH * whole
     ]
+    if counts := layout.lopsided(selection.kept):
+        cautions.append(
+            f"The fractions that the blocks hold count equally, so {counted(counts[0], 'block')} "
+            f"of one weigh as much as {counts[1]:,} of another. The effects on {case.outcome} are "
+            "then noisy, and can be far from those in the whole sample."
+            + layout.one_factor_advice()
+        )
     if selection.emptied.any():
         cautions.append(
             f"In {layout.name_blocks(selection.emptied)}, {case.outcome} is missing for a whole "

@@ -8,17 +8,26 @@ from jaxtyping import Array, Float, Int
 
 from jaxtuples._compiling import ONCE, jit_with
 from jaxtuples.contrasts import Contrast
-from jaxtuples.estimators import Blocked, Estimate, Estimator, FixedEffects, Grouping
+from jaxtuples.estimators import (
+    Blocked,
+    Estimate,
+    Estimator,
+    FixedEffects,
+    Grouping,
+    Regularity,
+    regularity,
+)
 from jaxtuples.numpy._analysis._rows import Observed
 
 
 class Fitted(NamedTuple):
-    """The effects, the unadjusted arm means, the units observed in each, and what ran."""
+    """The effects, the plain arm means, the units observed in each, what ran, and if it suits."""
 
     fit: Estimate
     means: Float[Array, " arms"]
     observed: Int[Array, " arms"]
     grouping: Grouping
+    regularity: Regularity
 
 
 @jit_with(ONCE)
@@ -43,4 +52,5 @@ def estimate(
         fit = dataclasses.replace(fit, covariance=None, scatter=None)
     blocked = (plain if isinstance(plain, Blocked) else Blocked("robust")).settled(experiment)
     observed = jnp.zeros(len(data.counts), int).at[data.arm].add(data.weights > 0)
-    return Fitted(fit, blocked.means(experiment), observed, blocked.grouping(experiment))
+    means, grouping = blocked.means(experiment), blocked.grouping(experiment)
+    return Fitted(fit, means, observed, grouping, regularity(experiment, contrast))

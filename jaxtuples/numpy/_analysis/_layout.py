@@ -13,7 +13,10 @@ from jaxtuples.numpy._analysis._schemes import Schemes
 from jaxtuples.numpy._conventions import MOST_CELLS
 from jaxtuples.numpy._inputs import Labels, shared
 
+MUCH = 0.2  # The share of the rows from which leaving them out changes whose effect it is.
 _MOST_CELLS_A_ROW = 50
+_LOPSIDED = 1.5  # How much counting fractions equally may raise the variance, without a word.
+_UNRELATED = 0.1  # The correlation within blocks below which one factor does not stand for another.
 
 
 class Layout(NamedTuple):
@@ -60,6 +63,39 @@ class Layout(NamedTuple):
             return "the sample"
         labels = self.blocks.levels[selected].tolist()
         return f"{counted(len(labels), 'block')} ({listing(labels)})"
+
+    def lopsided(self, kept: Bool[np.ndarray, " blocks"]) -> tuple[int, int] | None:
+        """The fewest and most of these blocks that hold parallel fractions, if they differ much."""
+        if self.schemes is None:
+            return None
+        fraction, found = (self.make_ups > 0).argmax(1)[self.kind], []  # Known by its first arm.
+        for scheme in np.unique(self.schemes.of_block[kept]):
+            among = fraction[kept & (self.schemes.of_block == scheme)]
+            found.append(np.unique(among, return_counts=True)[1])
+        costs = np.array([counts.mean() * (1 / counts).mean() for counts in found])
+        if not found or np.average(costs, weights=list(map(sum, found))) < _LOPSIDED:
+            return None
+        worst = found[costs.argmax()]
+        return int(worst.min()), int(worst.max())
+
+    def one_factor_advice(self) -> str:
+        """A sentence on the factors that every block can compare alone, if there are any."""
+        factors, table = self.arms.factors, self.make_ups[self.kind[~self.leftover]]
+        if factors is None:
+            return ""
+        owner = np.repeat(np.arange(len(factors.shape)), factors.shape)
+        levels = np.stack(np.unravel_index(self.arms.labels.levels, factors.shape), 1)
+        has_level = 1.0 * (levels[:, owner] == np.concatenate([*map(np.arange, factors.shape)]))
+        held = table @ has_level
+        products = (has_level.T * table.sum(0)) @ has_level - (held.T / table.sum(1)) @ held
+        scale = np.sqrt(np.diag(products).clip(0))
+        is_related = np.abs(products) > _UNRELATED * np.outer(scale, scale) + 1e-6
+        suits = held.all(0) & ~(is_related & (owner != owner[:, None])).any(1)
+        names = [name for k, name in enumerate(factors.names) if suits[owner == k].all()]
+        return (
+            f" Every block holds each level of {listing(names)}: to use them all, give one such "
+            "factor alone as the arm, which averages over the others as they were assigned."
+        ) * bool(names)
 
 
 def recognise(
@@ -117,21 +153,41 @@ def recognise(
         advice = "irregular='drop_lacking'" if lacking.any() else "irregular='keep'"
         if options.missing == "raise" and (layout.blocks_with(absent) & whole).any():
             advice += " and missing='available'"
+        remedy = f", or pass {advice}, which keeps all the {'other ' * bool(lacking.any())}blocks."
         raise ValueError(
             f"{rule}, but not {layout.name_blocks(irregular)}; the first has {first}. Correct the "
-            f"labels, or pass {advice}, which keeps all the {'other ' * bool(lacking.any())}blocks."
+            f"labels{_against_dropping(layout, lacking) or remedy}"
         )
     return layout
+
+
+def _against_dropping(layout: Layout, lost: Bool[np.ndarray, " blocks"]) -> str:
+    """The end of an error's advice, where the blocks that would remain answer another question."""
+    share = lost[layout.blocks.codes].mean()
+    counts = layout.lopsided(~lost & ~layout.leftover)
+    if lost.sum() < 2 or (share < MUCH and not counts):
+        return ""
+    weight = (
+        f", and make {counts[0]:,} of the rest weigh as much as {counts[1]:,}" if counts else ""
+    )
+    return (
+        f". Leaving those blocks out would lose {share:.0%} of the rows{weight}, which can hide or "
+        "change an effect."
+    ) + (
+        layout.one_factor_advice()
+        or " Otherwise compare fewer arms or factors at a time, in the blocks that hold them all."
+    )
 
 
 def _checked_confounded(layout: Layout, options: Options) -> Layout:
     if layout.irregular.any() and options.irregular in ("keep", "raise"):
         first = _make_up(layout.make_ups[layout.kind[layout.irregular.argmax()]], layout.arms)
+        remedy = ", or pass irregular='drop_lacking', which keeps all the other blocks."
         raise ValueError(
             "Most blocks hold one of a set of regular fractions, but not "
-            f"{layout.name_blocks(layout.irregular)}; the first has {first}. Correct the labels, "
-            "give any unit that was lost a row with no outcome, or pass irregular='drop_lacking', "
-            "which keeps all the other blocks."
+            f"{layout.name_blocks(layout.irregular)}; the first has {first}. Correct the labels "
+            "and give any unit that was lost a row with no outcome"
+            + (_against_dropping(layout, layout.irregular) or remedy)
         )
     if options.leftovers == "include" and layout.leftover.any():
         raise ValueError("Leftover units cannot join confounded blocks. Pass leftovers='drop'.")

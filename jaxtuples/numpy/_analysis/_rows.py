@@ -12,10 +12,9 @@ from jaxtuples._text import counted
 from jaxtuples.designs import Assignment, Confounding
 from jaxtuples.estimators import Experiment
 from jaxtuples.numpy._analysis._inputs import Case, Inputs
-from jaxtuples.numpy._analysis._layout import Layout
+from jaxtuples.numpy._analysis._layout import MUCH, Layout
 from jaxtuples.numpy._analysis._options import Options
 
-MUCH = 0.2  # The share of the rows from which leaving them out changes whose effect it is.
 _LARGE_CELL = 5
 
 
