@@ -96,6 +96,12 @@ def tabulate(frame: pd.DataFrame) -> None:
         if len(part):
             print_row(outcome, "equal" if equal else "unequal", *texts)
     print(f"\n{len(frame[frame.test == 'single']):,} combinations.")
+    rest = frame[(frame.warned >= 1 - FEWEST_SILENT) & (frame.silent > 0)]
+    level = (rest.silent_level * rest.silent).sum() / rest.silent.sum()
+    print(
+        f"Where nearly all warn, the rest reject {level:.1%} of truths, "
+        f"and at most {(rest.silent_level * (1 - rest.warned)).max():.1%} of all experiments do."
+    )
     over = frame[_is_over(frame)]
     if len(over):
         print(f"Over {HIGHEST:.1%} without a warning:\n{over.to_string(index=False)}")

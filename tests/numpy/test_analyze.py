@@ -65,7 +65,8 @@ def test_ghana_from_python_and_the_command_line(
     with warnings.catch_warnings(record=True, action="always") as caught:
         fit = jtn.analyze(firms[outcome], firms.arm, firms.block, **options)
         robust = jtn.analyze(firms[outcome], firms.arm, firms.block, variance="robust", **options)
-    assert ["leaves out 280" in str(w.message) for w in caught] == [True] * 2 * (blocks < 191)
+    said = "leaves out 280" if blocks < 191 else "profit_wave7 is too skewed"
+    assert [said in str(w.message) for w in caught] == [True] * 2
     np.testing.assert_allclose(
         [*fit.estimate, *fit.std_error, *robust.std_error], expected, atol=5e-5
     )
@@ -133,6 +134,7 @@ def test_factorial_effects_from_factor_columns():
     np.testing.assert_allclose(flipped.estimate, fit.estimate[:2] * [-1, 1])
 
 
+@pytest.mark.filterwarnings("ignore:.* is too skewed")
 def test_subgroups_and_several_outcomes():
     early = NUMBER < 6
     fit = jtn.analyze({"a": Y, "b": Y**2}, ARM, BLOCK, subgroup=np.where(early, "early", "late"))

@@ -63,6 +63,7 @@ def test_not_knowing_is_missing_and_never_a_no():
     np.testing.assert_array_equal(found.values, [1, NAN, 0])
 
 
+@pytest.mark.filterwarnings("ignore:.* has few events")
 def test_the_result_names_the_event():
     fit = jtn.analyze({"relapse": np.where(HAPPENED, "Yes", "No")}, ARM, PAIR)
     assert fit.estimate[0] == pytest.approx(HAPPENED[1::2].mean() - HAPPENED[::2].mean())
@@ -71,6 +72,7 @@ def test_the_result_names_the_event():
     assert events == [{"column": "relapse", "labels": ["Yes"], "others": ["No"]}]
 
 
+@pytest.mark.filterwarnings("ignore:.* has few events")
 def test_an_event_that_is_not_plain_is_asked_for():
     y = {"score": Y, "status": np.where(HAPPENED, "dead", "alive")}
     for event, message in [
