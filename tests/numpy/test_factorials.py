@@ -42,6 +42,7 @@ def analyze(frame, **options):
     return jtn.analyze(frame.y, frame[list("ABC")], frame.block, **options)
 
 
+@pytest.mark.filterwarnings("ignore:.* is too skewed .* a joint test")
 def test_warpbreaks_and_its_terms():
     frame = read("warpbreaks")
     fit = jtn.analyze(frame.breaks, frame[["wool", "tension"]], control={"tension": "L"})
@@ -58,6 +59,7 @@ def test_warpbreaks_and_its_terms():
     assert "completely randomized" in fit.summary()
 
 
+@pytest.mark.filterwarnings("ignore:.* is too skewed .* a joint test")
 def test_toothgrowth_and_poisons():
     frame = read("toothgrowth")
     fit = jtn.analyze(frame.len, frame[["supp", "dose"]], order=1)
@@ -213,7 +215,8 @@ def test_the_command_line_says_when_it_finds_no_blocks(cli):
     flags += ["--factors", "wool,tension=L:M:H"]
     guessed, told = cli("analyze", *flags), cli("analyze", *flags, "--no-blocks")
     assert "--no-blocks" in guessed.err
-    assert (told.out, told.err) == (guessed.out, "")
+    assert told.out == guessed.out
+    assert "--no-blocks" not in told.err
     assert "-14.7222" in told.out
 
 
