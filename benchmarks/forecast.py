@@ -12,8 +12,9 @@ from timing import print_header, print_row
 
 import jaxtuples.numpy as jtn
 from jaxtuples.matching import Matcher, Matching
-from jaxtuples.tuning import DESIGNS
 
+# Balancing is left out: its truth would need a simulation of the design itself.
+DESIGNS = {"complete": 2, "matched_tuples": 2, "replicates": 4, "tuned": 2}  # Units in a block.
 EFFECT, TARGET, ALPHA = 0.3, 0.8, 0.05
 ROWS, SHARES = (20, 50, 200), {"weak": 0.1, "strong": 0.8}
 NOISES = {
@@ -44,13 +45,16 @@ def spread(covariates: int, weights: np.ndarray | None, drawn: int) -> Spread:
 
 
 def truth(design: str, share: float, within: Spread) -> float:
-    """The units, not rounded, at which the design's test has the target power in the limit."""
+    """The units, not rounded, at which the design's test has the target power."""
 
     def needed(units: int) -> float:
         pairs, fours = (1, 1) if design == "complete" else within(units)
         left = (fours, fours) if design == "replicates" else (pairs, (pairs + 3 * fours) / 4)
         deviations = np.sqrt(1 - share + share * np.array(left))
-        return (2 * deviations @ special.ndtri([TARGET, 1 - ALPHA / 2]) / EFFECT) ** 2
+        quantiles = special.ndtri([TARGET, 1 - ALPHA / 2])
+        # Student's t costs half the squared critical value, in degrees of freedom.
+        for_t = quantiles[1] ** 2 / 2 * (1 if design == "complete" else 2)
+        return (2 * deviations @ quantiles / EFFECT) ** 2 + for_t
 
     # Start where perfect matching would do, and double until there are enough units.
     size = 2 ** int(np.log2((1 - share) * (2 * 2.8 / EFFECT) ** 2))
@@ -74,7 +78,7 @@ def cell(
         weights = np.array(list(table.weights.values()))
         tuned = plain if covariates == 1 else spread(covariates, weights, 1024)
         true = [truth(name, share, tuned if name == "tuned" else plain) for name in DESIGNS]
-        blocks = np.array([2, 2, 4, 2])
+        blocks = np.array(list(DESIGNS.values()))
         ends = np.transpose([table.required_units_interval[name] for name in DESIGNS])
         results.append([*ends, np.ceil(true / blocks) * blocks])
     low, high, true = np.swapaxes(results, 0, 1)

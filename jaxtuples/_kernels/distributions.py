@@ -1,4 +1,4 @@
-"""Tails and quantiles of the normal and Student t distributions."""
+"""Tails, quantiles and power under the normal and Student t distributions."""
 
 import statistics
 from typing import Any
@@ -11,6 +11,7 @@ from jax.scipy import special, stats
 from jaxtyping import Array, ArrayLike, Float
 
 _NEWTON_STEPS = 8
+_CHI_NODES = (-28.0, 6.0, 384)  # In standard deviations of the logarithm, whose left tail is long.
 
 
 @jax.jit
@@ -59,3 +60,38 @@ def known_critical_value(alpha: Any, df: Any) -> Any:
     from scipy.special import stdtrit  # Slow to import.
 
     return -stdtrit(df, np.asarray(alpha, float) / 2)
+
+
+def rejection_rate(shift: Any, critical: Any, df: Any | None) -> Any:
+    """P(|Z + shift| > critical * W), where `df * W**2` is chi-squared, or W is 1 without `df`.
+
+    This is the noncentral t, by a quadrature over log W that has a gradient in every argument.
+    NumPy arrays stay in NumPy, with nothing to compile.
+    """
+    if any(isinstance(each, jax.Array) for each in (shift, critical, df)):
+        xp, ndtr = jnp, special.ndtr
+    else:
+        from scipy.special import ndtr  # Slow to import.
+
+        xp = np
+    if df is None:
+        return ndtr(shift - critical) + ndtr(-shift - critical)
+    shift, critical = xp.asarray(shift)[..., None], xp.asarray(critical)[..., None]
+    degrees: Any = xp.asarray(df)[..., None]
+    logs = xp.linspace(*_CHI_NODES) / xp.sqrt(2 * degrees)
+    mass = xp.exp(degrees * (logs - xp.expm1(2 * logs) / 2))
+    return (mass * rejection_rate(shift, critical * xp.exp(logs), None)).sum(-1) / mass.sum(-1)
+
+
+def smooth_critical_value(alpha: Float[ArrayLike, ""], df: Float[Array, "..."] | None) -> Array:
+    """`critical_value` by inverting `rejection_rate`, so that it has a gradient in `df` too."""
+    normal = critical_value(alpha, None)
+    if df is None:
+        return normal
+
+    def step(_: int, value: Array) -> Array:
+        value = lax.stop_gradient(value)  # At the root, the last step alone has the gradient.
+        tail, slope = jax.jvp(lambda c: rejection_rate(0.0, c, df), (value,), (value,))
+        return value * jnp.exp(jnp.log(alpha / tail) * lax.stop_gradient(tail / slope))
+
+    return lax.fori_loop(0, _NEWTON_STEPS, step, normal + (normal**3 + normal) / (4 * df))

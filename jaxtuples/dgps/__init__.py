@@ -4,9 +4,15 @@ from jaxtuples.dgps._calibrated import Calibrated
 from jaxtuples.dgps._finite import FinitePopulation
 from jaxtuples.dgps._frozen import refuse_frozen_outcomes as refuse_frozen_outcomes
 from jaxtuples.dgps._function import FromFunction
+from jaxtuples.dgps._pilot import FromPilot
+from jaxtuples.dgps._pilot import event_scale as event_scale
 from jaxtuples.dgps._process import Population, Process
 from jaxtuples.dgps._process import is_unitwise as is_unitwise
+from jaxtuples.dgps._regression import PilotFit as PilotFit
+from jaxtuples.dgps._relevance import fit_weights as fit_weights
 from jaxtuples.dgps._restricted import Restricted as Restricted
+from jaxtuples.dgps._smoothing import Pilot as Pilot
+from jaxtuples.dgps._smoothing import smoothed as smoothed
 from jaxtuples.dgps._sources import Gaussian, Noises, Resampled, Sample, Source
 from jaxtuples.dgps._sources import equally_weighted as equally_weighted
 from jaxtuples.dgps._two_factor import TwoFactor
@@ -15,6 +21,7 @@ __all__ = [
     "Calibrated",
     "FinitePopulation",
     "FromFunction",
+    "FromPilot",
     "Gaussian",
     "Noises",
     "Population",

@@ -25,6 +25,7 @@ from jaxtuples.simulation._runner import Runner
 from jaxtuples.simulation._streaming import Stream, Summary, add_batch
 from jaxtuples.simulation._study import Labels, Studies, Study
 from jaxtuples.simulation._truth import refuse_unsound, truths, warn_if_rounded
+from jaxtuples.theory import warn_if_copies
 
 _MOST_REPLICATIONS = 2**31 - 1
 
@@ -93,6 +94,8 @@ class Job:
             tests=tuple(options.tests),
         )
         self._edition = Edition(plan)
+        for dgp, design, _, estimator in scenarios.values():
+            warn_if_copies(dgp, design, estimator, options.units)
         found = truths(plan)
         self._plan = plan.with_truths([truth.values for truth in found]) if plan.tests else plan
         self._checkpoint = self._runner = None

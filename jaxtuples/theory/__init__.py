@@ -1,8 +1,13 @@
 """What a design delivers in large samples, without simulating it."""
 
+from jaxtuples.theory._copies import warn_if_copies as warn_if_copies
 from jaxtuples.theory._moments import Moments as Moments
 from jaxtuples.theory._moments import Units as Units
 from jaxtuples.theory._power import minimum_detectable_effect, power, required_units, size
+from jaxtuples.theory._reference import Reference as Reference
+from jaxtuples.theory._reference import by_cells as by_cells
+from jaxtuples.theory._reference import by_contrast_pairs as by_contrast_pairs
+from jaxtuples.theory._reference import by_tuples as by_tuples
 from jaxtuples.theory._variance import shares_of as shares_of
 from jaxtuples.theory._variance import variance, variance_given_blocks, variance_limit
 

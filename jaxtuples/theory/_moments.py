@@ -53,7 +53,7 @@ class Moments(NamedTuple):
     @classmethod
     def of(cls, dgp: Process, units: Units | None) -> "Moments":
         """By the process's quadrature, or over the given units."""
-        nodes, mass = dgp.source.quadrature() if units is None else _as_nodes(dgp, units)
+        nodes, mass = nodes_of(dgp, units)
         refuse_frozen_outcomes(dgp, nodes)
         if dgp.weights(nodes, jnp.zeros(len(mass), jnp.int32)) is not None:
             raise ValueError("The theory does not cover attrition or cluster sizes. Use simulate.")
@@ -79,7 +79,10 @@ class Moments(NamedTuple):
         return (total + as_contrast(contrast, len(own)).sandwich(own / shares)) / len(own)
 
 
-def _as_nodes(dgp: Process, units: Any) -> tuple[Sample, Float[Array, " nodes"]]:
+def nodes_of(dgp: Process, units: Any) -> tuple[Sample, Float[Array, " nodes"]]:
+    """The units to integrate over, and their weights."""
+    if units is None:
+        return dgp.source.quadrature()
     units = units.sample if isinstance(units, Population) else units
     if isinstance(units, Sample):
         return equally_weighted(units.covariates, units.latent, units.noise.shape[1:])

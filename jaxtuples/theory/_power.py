@@ -1,26 +1,25 @@
-"""Size, power and sample size of two-sided tests, in the normal limit.
+"""Size, power and sample size of two-sided tests.
 
-Each function takes `covariates` and `shares` as `variance` does.
+The variances are those of large samples, and the reference is the estimator's own: a normal or
+a Student t. Each function takes `covariates` and `shares` as `variance` does.
 """
 
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy import special, stats
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxtuples._checks import is_traced, probability
-from jaxtuples._compiling import HOT, jit_with, lenient
+from jaxtuples._compiling import HOT, ONCE, jit_with, lenient
 from jaxtuples._fields import traced_floats
-from jaxtuples._kernels.distributions import critical_value
+from jaxtuples._kernels.distributions import critical_value, rejection_rate
 from jaxtuples.contrasts import Contrast, ContrastLike, as_contrast
 from jaxtuples.designs import Design
 from jaxtuples.dgps import Process
 from jaxtuples.estimators import Estimator
-from jaxtuples.theory._variance import variance, variance_limit
-
-_NEWTON_STEPS = 6
+from jaxtuples.theory._rates import Movement, movement
+from jaxtuples.theory._test import LARGEST, SMALLEST, Test, least
 
 
 @lenient
@@ -33,8 +32,10 @@ def size(
     alpha: Float[ArrayLike, ""] = 0.05,
     **options: Any,
 ) -> Float[Array, " contrasts"]:
-    """How often the estimator's test rejects the true value of each contrast."""
-    return rejection_rate(0.0, _test(dgp, design, contrast, estimator, alpha, options)[1])
+    """How often the estimator's test rejects the true value of each contrast, in large samples."""
+    test = Test.of(dgp, design, contrast, estimator, alpha, options)
+    critical = critical_value(alpha, None) * jnp.sqrt(test.believed / test.true)
+    return rejection_rate(0.0, critical, None)
 
 
 @lenient
@@ -49,8 +50,8 @@ def power(
     **options: Any,
 ) -> Float[Array, " contrasts"]:
     """How often the estimator's test rejects that each contrast is zero."""
-    spread, critical = _test(dgp, design, contrast, estimator, alpha, options)
-    return rejection_rate(_effects(dgp, contrast) * _root(units) / spread, critical)
+    test = Test.of(dgp, design, contrast, estimator, alpha, options)
+    return _power(test, _effects(dgp, contrast), _positive(units))
 
 
 @lenient
@@ -65,9 +66,18 @@ def minimum_detectable_effect(
     alpha: Float[ArrayLike, ""] = 0.05,
     **options: Any,
 ) -> Float[Array, " contrasts"]:
-    """The size of each contrast that is detected with probability `power`."""
-    spread, critical = _test(dgp, design, contrast, estimator, alpha, options)
-    return _shift_for(power, critical) * spread / _root(units)
+    """The size of each contrast that is detected with probability `power`.
+
+    The variance of an outcome with two values moves with its rate, in the arms that have a
+    positive weight. Their rate falls if the process's own effect is negative, and otherwise rises.
+    Any other outcome keeps the variance that it has in the process.
+    """
+    test = Test.of(dgp, design, contrast, estimator, alpha, options)
+    contrast, covariates = as_contrast(contrast, dgp.arms), options.get("covariates")
+    moving = movement(traced_floats(dgp), contrast, covariates, test.shares)
+    sizes = _detectable(test, moving, _positive(units), _target(power))
+    moving.warn_about(sizes)
+    return sizes
 
 
 @lenient
@@ -85,32 +95,35 @@ def required_units(
 
     The number is not rounded, so that it has a gradient. Round it up to whole blocks.
     """
-    spread, critical = _test(dgp, design, contrast, estimator, alpha, options)
-    effects = _effects(dgp, contrast)
-    units = (_shift_for(power, critical) * spread / jnp.where(effects == 0, 1, effects)) ** 2
-    return jnp.where(effects == 0, jnp.inf, units)
+    test = Test.of(dgp, design, contrast, estimator, alpha, options)
+    return _required(test, _effects(dgp, contrast), _target(power))
 
 
-def rejection_rate(shift: Array | float, critical: Float[Array, "..."]) -> Float[Array, "..."]:
-    """P(|Z + shift| > critical)."""
-    return special.ndtr(shift - critical) + special.ndtr(-shift - critical)
+@jit_with(ONCE)
+def _power(test: Test, effects: Array, units: Array) -> Array:
+    return test.power(effects, units)
 
 
-def _test(
-    dgp: Process,
-    design: Design,
-    contrast: ContrastLike,
-    estimator: Estimator | str | None,
-    alpha: Float[ArrayLike, ""],
-    options: dict[str, Any],
-) -> tuple[Float[Array, " contrasts"], Float[Array, " contrasts"]]:
-    """The estimates' SD times the root of the units, and the critical value in true SDs."""
-    probability("alpha", alpha)
-    true = jnp.diag(variance(dgp, design, contrast, **options))
-    if not is_traced(true) and not bool((true > 0).all()):
-        raise ValueError("A contrast has no variance, or not a finite one. Check the process.")
-    believed = jnp.diag(variance_limit(dgp, design, contrast, estimator, **options))
-    return jnp.sqrt(true * dgp.arms), critical_value(alpha, None) * jnp.sqrt(believed / true)
+@jit_with(ONCE)
+def _detectable(test: Test, moving: Movement, units: Array, power: Array) -> Array:
+    def gap(given: tuple[Test, Movement, Array, Array], size: Array) -> Array:
+        test, moving, units, power = given
+        return test.power(size, units, jnp.maximum(moving.excess(size), -0.999 * test.true)) - power
+
+    low = jnp.full(jnp.broadcast_shapes(units.shape, power.shape, test.true.shape), SMALLEST)
+    sizes = least(gap, (test, moving, units, power), low, jnp.broadcast_to(moving.most, low.shape))
+    return jnp.where(sizes < 2 * SMALLEST, 0, sizes)  # The test rejects that often anyway.
+
+
+@jit_with(ONCE)
+def _required(test: Test, effects: Array, power: Array) -> Array:
+    def gap(given: tuple[Test, Array, Array], units: Array) -> Array:
+        test, effects, power = given
+        return test.power(effects, units) - power
+
+    low = jnp.full(jnp.broadcast_shapes(power.shape, effects.shape), test.fewest_units)
+    units = least(gap, (test, effects, power), low, jnp.full_like(low, LARGEST))
+    return jnp.where(effects == 0, jnp.inf, jnp.where(units < 2 * SMALLEST, 0, units))
 
 
 def _effects(dgp: Process, contrast: ContrastLike) -> Float[Array, " contrasts"]:
@@ -122,20 +135,12 @@ def _true_values(dgp: Process, contrast: Contrast) -> Float[Array, " contrasts"]
     return contrast(jnp.asarray(dgp.means(), float))
 
 
-def _root(units: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+def _positive(units: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
     if not is_traced(units) and not np.all(np.asarray(units) > 0):
         raise ValueError(f"units must be positive, not {units!r}.")
-    return jnp.sqrt(jnp.asarray(units, float))
+    return jnp.asarray(units, float)
 
 
-def _shift_for(power: Float[ArrayLike, ""], critical: Float[Array, " contrasts"]) -> Array:
-    """Solve `rejection_rate(shift, critical) == power`; 0 if the test rejects that often anyway."""
+def _target(power: Float[ArrayLike, ""]) -> Float[Array, ""]:
     probability("power", power)
-    is_needed = rejection_rate(0.0, critical) < power
-    target = jnp.where(is_needed, power, 0.5)
-    critical = jnp.where(is_needed, critical, 2.0)
-    shift = critical + special.ndtri(target)  # This ignores the far tail, so it lies just above.
-    for _ in range(_NEWTON_STEPS):
-        slope = stats.norm.pdf(shift - critical) - stats.norm.pdf(shift + critical)
-        shift -= (rejection_rate(shift, critical) - target) / slope
-    return jnp.where(is_needed, shift, 0)
+    return jnp.asarray(power, float)

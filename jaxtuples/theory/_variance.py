@@ -19,6 +19,7 @@ from jaxtuples.contrasts import ContrastLike, as_contrast
 from jaxtuples.designs import AllocatedDesign, Allocation, Arms, MatchedDesign
 from jaxtuples.dgps import Process, Source, is_unitwise, refuse_frozen_outcomes
 from jaxtuples.estimators import NeighbourEstimator, as_estimator
+from jaxtuples.theory._copies import warn_if_copies
 from jaxtuples.theory._moments import Moments, Rows, Units
 
 _COVERED = (
@@ -45,7 +46,8 @@ def variance(
     Matching is taken to be perfect. Expectations are by the process's quadrature, or over the
     given `covariates`. `shares` replaces the design's shares of the arms, and has a gradient.
     """
-    dgp, (covered, shares) = traced_floats(dgp), _checked(dgp, design, shares)
+    dgp, (covered, shares) = traced_floats(dgp), checked(dgp, design, shares)
+    _warn_if_misleading(dgp, covered)
     return _variance(dgp, covered, as_contrast(contrast, dgp.arms), covariates, shares)
 
 
@@ -60,7 +62,8 @@ def variance_limit(
     shares: Float[ArrayLike, " arms"] | None = None,
 ) -> Float[Array, "contrasts contrasts"]:
     """What an estimator's variance converges to; by default, that of the design's usual one."""
-    dgp, (covered, shares) = traced_floats(dgp), _checked(dgp, design, shares)
+    dgp, (covered, shares) = traced_floats(dgp), checked(dgp, design, shares)
+    _warn_if_misleading(dgp, covered)
     contrast, is_blocked = as_contrast(contrast, dgp.arms), _is_blocked(covered)
     usual = is_blocked or isinstance(covered, designs.Stratified)
     chosen = None if estimator is None else as_estimator(estimator)
@@ -111,6 +114,7 @@ def variance_given_blocks(
             f"{dgp.arms} arms, not {blocks.shape}."
         )
     moments = Moments.of(dgp, covariates)
+    warn_if_copies(dgp, designs.MatchedTuples(dgp.arms), None, None)
     units = len(moments.covariates)
     if blocks.size != units or not (
         is_traced(blocks) or set(blocks.ravel().tolist()) == {*range(units)}
@@ -198,9 +202,10 @@ def _is_blocked(design: AllocatedDesign) -> bool:
     return is_pairs or isinstance(design, designs.MatchedTuples | designs.BalancedTuples)
 
 
-def _checked(
+def checked(
     dgp: Process, design: designs.Design, shares: Float[ArrayLike, " arms"] | None
 ) -> tuple[AllocatedDesign, Float[Array, " arms"]]:
+    """A design that the theory covers, and its arms' shares."""
     if not isinstance(design, _COVERED):
         raise ValueError(f"There is no theory for {type(design).__name__}. Use simulate.")
     if design.arms != dgp.arms:
@@ -212,12 +217,6 @@ def _checked(
             "This embedding may hide part of the covariates, so matching does not become perfect. "
             "Use variance_given_blocks."
         )
-    if dgp.integrates and not is_traced(alone := _is_unitwise(traced_floats(dgp))) and not alone:
-        message = (
-            "A unit's outcome depends on other units, and the theory takes each alone, so it may "
-            "be wrong here. Use simulate."
-        )
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
     if shares is None:
         return design, shares_of(design.allocation)
     shares = floating(shares)
@@ -225,6 +224,16 @@ def _checked(
     if shares.shape != (dgp.arms,) or is_invalid or isinstance(design, designs.FactorPairs):
         raise ValueError(f"shares must be {dgp.arms} positive numbers, and not for FactorPairs.")
     return design, shares / shares.sum()
+
+
+def _warn_if_misleading(dgp: Process, design: designs.Design) -> None:
+    if dgp.integrates and not is_traced(alone := _is_unitwise(traced_floats(dgp))) and not alone:
+        message = (
+            "A unit's outcome depends on other units, and the theory takes each alone, so it may "
+            "be wrong here. Use simulate."
+        )
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    warn_if_copies(dgp, design, None, None)
 
 
 @jit_with(ONCE)

@@ -1,105 +1,145 @@
 """The power that designs would have at other sample sizes, forecast from a pilot.
 
-Resampling the pilot would not do: its duplicates would match perfectly. So new units come from a
-smoothed bootstrap, their expected outcomes from a kernel regression, and the share of the variance
-that those explain from the regression's leave-one-out errors.
+Units are drawn from `FromPilot` and matched. The tests are those that `analyze` runs by default.
 """
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxtuples._compiling import HOT, ONCE, jit_with
-from jaxtuples._kernels.linear import deviations, least_squares, matmul, standardize, whiten
+from jaxtuples._kernels.distributions import known_critical_value, rejection_rate
+from jaxtuples._kernels.linear import least_squares, matmul, standardize, whiten
+from jaxtuples.dgps import FromPilot, Pilot, Source, event_scale, smoothed
 from jaxtuples.matching import Matcher, Matching
-from jaxtuples.tuning._uncertainty import PilotFit, variance_factors
-from jaxtuples.tuning._weights import checked_pilot, fit_weights
+from jaxtuples.theory import Reference, by_cells, by_contrast_pairs, by_tuples
+from jaxtuples.tuning._uncertainty import variance_factors
 
 DESIGNS = ("complete", "matched_tuples", "replicates", "tuned", "balanced")
-MOST_PILOT_UNITS = 3000
 _DRAWN, _MOST_SAMPLES = 2048, 16
+_FEWEST_BLOCKS = 4
+_SIGNIFICANT, _INFLATED = 0.01, 1.5  # When `Blocked` takes neighbours to differ.
+_TRAINING, _MOST_ARMS_FITTED = 0.8, 7  # The share of the blocks that each fit sees.
+_LEAST_SPREAD = 0.3  # A linear approximation would take that of a test statistic to zero.
 
 
 class Forecast(NamedTuple):
-    """The variance that each design leaves in an outcome, and what its usual test believes.
+    """For an `effect` in one arm against another. In NumPy, since searches ask it many times.
 
-    `factors` take both to the lower and the upper end of their interval.
+    `within` is the share of the signal's variance that each design leaves within blocks, and
+    `across` what the paper's variance takes it to leave. `factors` take the pilot's variance to
+    the lower and the upper end of its interval, and `factor` is the one in use.
     """
 
+    pilot: Pilot
+    effect: float
     arms: int
     grid: Float[np.ndarray, " sizes"]
-    true: Float[np.ndarray, "designs sizes"]
-    believed: Float[np.ndarray, "designs sizes"]
-    explained: float
-    weights: Float[np.ndarray, " covariates"]
+    within: Float[np.ndarray, "designs sizes"]
+    across: Float[np.ndarray, "designs sizes"]
     factors: Float[np.ndarray, "2 designs sizes"]
+    factor: Float[np.ndarray, "designs sizes"]
 
-    def power(
-        self, effect: float, units: Float[ArrayLike, " n"], alpha: float
-    ) -> Float[np.ndarray, "designs n"]:
+    def power(self, units: Float[ArrayLike, " n"], alpha: float) -> Float[np.ndarray, "designs n"]:
         """Matching is taken to get no better beyond the grid."""
-        shift, caution = self._test(effect, units)
-        # In NumPy, since the search for the required units asks many times.
-        return scipy.special.ndtr(
-            np.array([shift, -shift]) + scipy.special.ndtri(alpha / 2) * caution
-        ).sum(0)
+        units, arms = np.asarray(units, float), self.arms
+        true, believed = (self._variance(left, units) for left in (self.within, self.across))
+        blocks = units / arms
+        true[4] *= _cost_of_fitting(len(self.pilot.weights), blocks, arms)
 
-    def required_units(self, effect: float, power: float, alpha: float) -> list[int]:
-        """The fewest units, in whole blocks, with which each design has this power."""
+        def rate(design: int, variances: np.ndarray, reference: Reference) -> np.ndarray:
+            error = np.sqrt(2 * true[design] / blocks)
+            caution = np.sqrt(reference.bias * variances[design] / true[design])
+            critical = known_critical_value(alpha, reference.df) * caution
+            # Where the standard error rises with the estimate, their ratio varies less.
+            spread = 1 - critical * self._skew / (2 * blocks**2 * error**3)
+            spread = np.maximum(spread, _LEAST_SPREAD)
+            return rejection_rate(
+                self.effect / error / spread, critical / spread, reference.steadiness
+            )
+
+        def in_cells(design: int, cells: np.ndarray) -> np.ndarray:
+            weights = self._arm_variances / self._arm_variances.sum()
+            return rate(design, true, by_cells(units, cells, (blocks / cells)[:, None], weights))
+
+        def matched(design: int) -> np.ndarray:
+            switches = _looks_unordered(believed[design] / true[design], blocks, arms)
+            papers = rate(design, believed, by_tuples(blocks, arms))
+            return papers + switches * (rate(design, true, pairs) - papers)
+
+        pairs = by_contrast_pairs(blocks, arms)
+        complete, replicates = in_cells(0, np.ones_like(units)), in_cells(2, blocks / 2)
+        return np.array([complete, matched(1), replicates, matched(3), rate(4, true, pairs)])
+
+    def required_units(self, power: float, alpha: float) -> list[int]:
+        """The fewest units, in four whole blocks or more, with which each design has this power."""
         steps = self.arms * np.array([1, 1, 2, 1, 1])
-        low, high = np.ones_like(steps), np.full_like(steps, 2**40)
+        low, high = _FEWEST_BLOCKS * self.arms // steps - 1, np.full_like(steps, 2**40)
         while (high - low > 1).any():
             middle = (low + high + 1) // 2
-            enough = np.diag(self.power(effect, middle * steps * 1.0, alpha)) >= power
+            enough = np.diag(self.power(middle * steps, alpha)) >= power
             low, high = np.where(enough, low, middle), np.where(enough, middle, high)
         return (high * steps).tolist()
 
     def power_interval(
-        self, effect: float, units: Float[ArrayLike, " n"], alpha: float
+        self, units: Float[ArrayLike, " n"], alpha: float
     ) -> Float[np.ndarray, "designs n 2"]:
         """The least and the most power that the pilot allows."""
-        return np.stack([end.power(effect, units, alpha) for end in self._ends()[::-1]], -1)
+        return np.sort(np.stack([end.power(units, alpha) for end in self._ends], -1))
 
-    def required_units_interval(
-        self, effect: float, power: float, alpha: float
-    ) -> list[tuple[int, int]]:
+    def required_units_interval(self, power: float, alpha: float) -> list[tuple[int, int]]:
         """The fewest and the most required units that the pilot allows, for each design."""
-        low, high = (end.required_units(effect, power, alpha) for end in self._ends())
+        low, high = (end.required_units(power, alpha) for end in self._ends)
         return list(zip(low, high, strict=True))
 
-    def _test(
-        self, effect: float, units: Float[ArrayLike, " n"]
-    ) -> tuple[Float[np.ndarray, "designs n"], Float[np.ndarray, "designs n"]]:
-        """The effect and the believed standard error, both in true standard errors."""
-        true, believed = (
-            np.array([np.interp(np.log(units), np.log(self.grid), row) for row in table])
-            for table in (self.true, self.believed)
-        )
-        shift = effect * np.sqrt(np.asarray(units) / (2 * self.arms * true))
-        return shift, np.sqrt(believed / true)
-
+    @property
     def _ends(self) -> list["Forecast"]:
-        # One factor for both variances keeps the test's size, so the ends never cross.
-        return [self._replace(true=f * self.true, believed=f * self.believed) for f in self.factors]
+        return [self._replace(factor=factor) for factor in self.factors]
+
+    @property
+    def _arm_variances(self) -> Float[np.ndarray, "2"]:
+        if self.pilot.ends is None:
+            return np.full(2, self.pilot.variance)
+        (low, high), effects = self.pilot.source.bounds, np.array([0, self.effect])
+        return ((effects - low) * (high - effects)).clip(0)
+
+    @property
+    def _skew(self) -> float:
+        """The third central moment in the arm with the higher mean, less that in the other."""
+        if self.pilot.ends is None:
+            return 0.0
+        third = self._arm_variances * (self.pilot.source.bounds.sum() - [0, 2 * self.effect])
+        return np.sign(self.effect) * (third[1] - third[0])
+
+    def _variance(
+        self, left: Float[np.ndarray, "designs sizes"], units: Float[np.ndarray, " n"]
+    ) -> Float[np.ndarray, "designs n"]:
+        """Of one outcome, on average over the two arms, where `left` of the signal's remains."""
+        signal, own = self.pilot.source.signal.var(), self.pilot.variance
+        scale = event_scale(self.effect, self.pilot.source.bounds)
+        # Matching cannot remove what comes from the effect's varying between units.
+        removable = signal * (1 + scale**2 - (1 - scale) ** 2 / self.arms) / 2
+        variance = self._arm_variances.mean() - (1 - left) * removable
+        # The pilot's error leaves alone what the effect adds to an event's variance.
+        error = (self.factor - 1) * (own - (1 - left) * signal)
+        table = np.maximum(variance + error, variance * np.minimum(self.factor, 1) ** 2)
+        return np.array([np.interp(np.log(units), np.log(self.grid), row) for row in table])
 
 
 def forecast(
-    key: PRNGKeyArray, x: Float[ArrayLike, "units ..."], y: Float[ArrayLike, " units"], arms: int
+    key: PRNGKeyArray,
+    x: Float[ArrayLike, "units ..."],
+    y: Float[ArrayLike, " units"],
+    arms: int,
+    effect: float,
 ) -> Forecast:
-    """For effects that are the same for every unit."""
-    x, y = checked_pilot(x, y)
-    if len(x) > MOST_PILOT_UNITS:
-        raise ValueError(
-            f"The pilot has {len(x):,} units, and the limit is {MOST_PILOT_UNITS:,}. Pass a random "
-            "sample of them."
-        )
-    weights = fit_weights(x, y)
-    grid = 4 * arms * 2 ** np.arange(max((_DRAWN // (4 * arms)).bit_length(), 1))
-    drawn, signal, explained, pilot = _model(key, x, y, weights, int(grid[-1]))
+    """For an effect as `FromPilot` gives it."""
+    source, pilot = FromPilot(x, y, effects=[0, effect]).source, smoothed(x, y)
+    grid = _FEWEST_BLOCKS * arms * 2 ** np.arange(max((_DRAWN // (4 * arms)).bit_length(), 1))
+    *drawn, signal = _draw(key, source, pilot.weights, int(grid[-1]))
     plain, tuned = (
         np.array([_unmatched(points, signal, np.int32(units), arms) for units in grid]).T
         for points in drawn
@@ -110,14 +150,37 @@ def forecast(
         return within / arms + (1 - 1 / arms) * across
 
     everything = np.ones(len(grid))
-    true = np.array([everything, plain[0], plain[1], tuned[0], plain[2]])
-    believed = np.array(
+    within = np.array([everything, plain[0], plain[1], tuned[0], plain[2]])
+    across = np.array(
         [everything, by_neighbours(*plain[:2]), plain[1], by_neighbours(*tuned[:2]), plain[2]]
     )
-    share, total = float(explained), float(np.var(np.asarray(y), ddof=1))
-    factors = variance_factors(PilotFit(*(np.asarray(a, float) for a in pilot)), share, believed)
-    true, believed = (total * (1 - share + share * left) for left in (true, believed))
-    return Forecast(arms, grid, true, believed, share, np.asarray(weights), factors)
+    factors = variance_factors(pilot.fit, across)
+    return Forecast(pilot, effect, arms, grid, within, across, factors, np.ones_like(within))
+
+
+def _cost_of_fitting(covariates: int, blocks: np.ndarray, arms: int) -> np.ndarray:
+    """Cross-fitting's errors of prediction, over the noise: for the slopes, and for each arm."""
+    fitted = covariates + min(arms, _MOST_ARMS_FITTED) - 1
+    return 1 + fitted / (_TRAINING * (blocks - 1) * (arms - 1))
+
+
+def _looks_unordered(inflation: np.ndarray, blocks: np.ndarray, arms: int) -> np.ndarray:
+    """The chance that `Blocked` turns to contrast pairs, where the paper's variance is inflated."""
+    pairs = np.minimum(blocks / 2, 1e6)
+    degrees = pairs, pairs * (arms - 1)
+    bar = np.maximum(scipy.special.fdtri(*degrees, 1 - _SIGNIFICANT), 1 + (_INFLATED - 1) * arms)
+    ratio = 1 + np.maximum(inflation - 1, 0) * arms**2 / (arms - 1)
+    return scipy.special.fdtrc(*degrees, bar / ratio)
+
+
+@jit_with(ONCE)
+def _draw(
+    key: PRNGKeyArray, source: Source, weights: Float[ArrayLike, " p"], count: int
+) -> tuple[Float[Array, "count p"], Float[Array, "count p"], Float[Array, " count"]]:
+    """New units, whitened and times the tuned weights, and their standardised signal."""
+    sample = source(key, count)
+    x = sample.covariates
+    return whiten(x)[0], (x - x[0]) * weights, standardize(sample.latent)
 
 
 @jit_with(HOT)
@@ -140,44 +203,3 @@ def _unmatched(
     x, y = (each[blocks] - each[blocks].mean(1, keepdims=True) for each in (points, signal))
     curved = signal - matmul(points, least_squares(x.reshape(points.shape), y.ravel()))
     return jnp.stack([within(signal, blocks), within(signal, doubled), within(curved, blocks)])
-
-
-@jit_with(ONCE)
-def _model(
-    key: PRNGKeyArray,
-    x: Float[Array, "units p"],
-    y: Float[Array, " units"],
-    weights: Float[Array, " p"],
-    count: int,
-) -> tuple[tuple[Array, Array], Float[Array, " count"], Float[Array, ""], tuple[Array, ...]]:
-    """New units, their standardised expected outcomes, the share those explain, and the fit.
-
-    The units come twice: whitened, and times the tuned weights.
-    """
-    (units, columns), weights = x.shape, weights * deviations(x)
-    x, y = standardize(x), standardize(y)
-
-    def kernel(rows: Array) -> Array:
-        left, right = (points * weights / jnp.linalg.norm(weights) for points in (rows, x))
-        distances = (left**2).sum(1)[:, None] + (right**2).sum(1) - 2 * matmul(left, right.T)
-        return 1 + matmul(rows, x.T) / columns + jnp.exp(-distances / 2)
-
-    spectrum, basis = jnp.linalg.eigh(kernel(x))
-
-    def ridge(penalty: Array) -> tuple[Array, Array]:
-        inverse = 1 / (jnp.maximum(spectrum, 0) + penalty)
-        coefficients = matmul(basis, inverse * matmul(y, basis))
-        return coefficients, jnp.mean((coefficients / matmul(basis**2, inverse)) ** 2)
-
-    penalties = jnp.logspace(-3, 3, 13, dtype=x.dtype)
-    coefficients, errors = jax.vmap(ridge)(penalties)
-    best = errors.argmin()
-    diagonal = matmul(basis**2, 1 / (jnp.maximum(spectrum, 0) + penalties[best]))
-    pilot = y, coefficients[best] / diagonal, 1 - penalties[best] * diagonal
-    row_key, noise_key = jax.random.split(key)
-    width = (4 / (units * (columns + 2))) ** (1 / (columns + 4))  # Silverman's rule.
-    root = jnp.linalg.qr(x, mode="r") / units**0.5
-    noise = matmul(jax.random.normal(noise_key, (count, columns), x.dtype), root)
-    drawn = (jax.random.choice(row_key, x, (count,)) + width * noise) / (1 + width**2) ** 0.5
-    signal = standardize(matmul(kernel(drawn), coefficients[best]))
-    return (whiten(drawn)[0], drawn * weights), signal, jnp.clip(1 - errors.min(), 0, 0.999), pilot

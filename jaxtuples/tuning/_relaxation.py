@@ -1,28 +1,21 @@
 """A smooth relaxation of matching."""
 
-import math
 from typing import Any
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxtuples._checks import covariate_matrix, floating, is_traced, whole_number
 from jaxtuples._compiling import lenient
-from jaxtuples._kernels.linear import centre, matmul, safe_divide
+from jaxtuples._kernels.mates import STEPS, TEMPERATURE, soft_mates, spread_among_mates
 from jaxtuples.contrasts import ContrastLike, as_contrast
 from jaxtuples.designs import Allocation, Arms
 from jaxtuples.dgps import Process
 from jaxtuples.matching import embed
 from jaxtuples.theory import Moments, Units, shares_of
 
-TEMPERATURE = 0.3
-_FREEZING = 0.1  # The temperature at which given blocks begin to hold.
 _MOST_UNITS = 8192
-_LEAST_SCALE = 1e-3  # Of the total variance. Duplicates alone would give a scale of zero.
 
 
 @lenient
@@ -31,7 +24,7 @@ def soft_blocks(
     size: int,
     *,
     temperature: Float[ArrayLike, ""] = TEMPERATURE,
-    steps: int = 12,
+    steps: int = STEPS,
     blocks: Int[ArrayLike, "blocks size"] | None = None,
 ) -> Float[Array, "units units"]:
     """Entry (i, j) is the degree, from 0 to 1, to which units i and j share a block.
@@ -57,56 +50,7 @@ def soft_blocks(
     if blocks is not None and (np.shape(blocks)[1:] != (size,) or np.size(blocks) != len(x)):
         raise ValueError(f"blocks must hold the {len(x)} units in rows of {size}.")
     hard = None if blocks is None else jnp.asarray(blocks)
-    return _soft_blocks(x, size - 1, floating(temperature), whole_number("steps", steps), hard)
-
-
-@eqx.filter_jit
-def _soft_blocks(
-    x: Float[Array, "units p"],
-    mates: int,
-    temperature: Float[Array, ""],
-    steps: int,
-    blocks: Int[Array, "blocks size"] | None,
-) -> Float[Array, "units units"]:
-    x = centre(x)
-    norms, others = (x**2).sum(1), ~jnp.eye(len(x), dtype=bool)
-    distances = norms[:, None] + norms - 2 * matmul(x, x.T)
-    nearest = -lax.top_k(jnp.where(others, -distances, -jnp.inf), mates)[0]
-    scale = nearest.mean() + _LEAST_SCALE * norms.mean()
-    distances = safe_divide(distances, scale)
-    if blocks is not None:
-        block = jnp.argsort(blocks.ravel()) // (mates + 1)
-        distances += jnp.where(block[:, None] == block, -1, 1) * (_FREEZING / temperature) ** 2
-
-    remote = jnp.where(others, distances, jnp.inf)
-
-    def sharing(prices: Array, heat: Array) -> Array:
-        logits = (prices[:, None] + prices - distances) / heat
-        return jnp.where(others, jax.nn.sigmoid(logits), 0)
-
-    @jax.checkpoint
-    def adjust(prices: Array, heat: Array) -> tuple[Array, None]:
-        # Half of a Sinkhorn step, since both ends of an edge take it.
-        demand = jnp.log(sharing(prices, heat).sum(1) + 1e-6)
-        # A remote unit's demand underflows, and then its best offer says how far it has to go.
-        best = (prices + (prices - remote).max(1)) / heat
-        return prices + heat * (
-            math.log(mates) - jnp.minimum(demand, best + math.log(len(x)))
-        ) * 0.7, None
-
-    # Cooling from 1 lets the prices travel far while that is still quick.
-    cooling = jnp.maximum(1 - jnp.arange(steps) / (0.7 * steps), 0).astype(x.dtype)
-    heats = temperature * jnp.maximum(1 / temperature, 1) ** cooling
-    start = safe_divide(nearest.mean(1), scale) / 2
-    return sharing(lax.scan(adjust, start, heats.astype(x.dtype))[0], temperature)
-
-
-def spread_among_mates(
-    sharing: Float[Array, "units units"], values: Float[Array, "units columns"]
-) -> Float[Array, "columns columns"]:
-    """Half the mean outer product of the gaps between mates: a within-block covariance."""
-    own = values * sharing.sum(1, keepdims=True)
-    return matmul(values.T, own - matmul(sharing, values)) / sharing.sum()
+    return soft_mates(x, size - 1, floating(temperature), whole_number("steps", steps), hard)
 
 
 @lenient

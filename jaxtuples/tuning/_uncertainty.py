@@ -5,25 +5,17 @@ outcome, for the part that is not matched away, and its squared error. So it get
 any variance does, from what the forecast has already fitted.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 import scipy
 from jaxtyping import Float
 
+from jaxtuples.dgps import PilotFit
+
 LEVEL = 0.95
 
 
-class PilotFit(NamedTuple):
-    """A pilot's standardised outcomes, and a regression's leave-one-out errors and leverages."""
-
-    outcomes: Float[np.ndarray, " units"]
-    errors: Float[np.ndarray, " units"]
-    leverages: Float[np.ndarray, " units"]
-
-
 def variance_factors(
-    pilot: PilotFit, explained: float, unmatched: Float[np.ndarray, "designs sizes"]
+    pilot: PilotFit, unmatched: Float[np.ndarray, "designs sizes"]
 ) -> Float[np.ndarray, "2 designs sizes"]:
     """What takes the forecast variance to each end of its interval, the lower first.
 
@@ -31,7 +23,7 @@ def variance_factors(
     """
     # Leave-one-out errors hold the regression's own error as well as the noise. The lower end
     # discounts that, or it would miss wherever a small pilot cannot learn a strong signal.
-    squares = pilot.errors**2
+    squares, explained = pilot.errors**2, pilot.explained
     discounted = squares * (1 - pilot.leverages)
     discounted *= min(1, (1 - explained) / discounted.mean())
     squares *= (1 - explained) / squares.mean()

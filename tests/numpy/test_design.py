@@ -146,7 +146,9 @@ def test_power_forecast_matches_the_truth_in_a_linear_model():
     x, noise = rng.normal(size=(2, 400))
     table = jtn.power(x, 2 * x + noise, arms=2, effect=0.3, units=[200, 800], seed=0)
     for design, sd in {"complete": (2 * x + noise).std(), "matched_tuples": noise.std()}.items():
-        expected = stats.norm.cdf(0.3 * np.sqrt([200, 800]) / (2 * sd) - 1.96)
+        units = np.array([200, 800])
+        df = units - 2 if design == "complete" else units / 2 - 1
+        expected = stats.nct.sf(stats.t.isf(0.025, df), df, 0.3 * units**0.5 / (2 * sd))
         np.testing.assert_allclose(table.power[design], expected, atol=0.02)
         assert table.required_units[design] == pytest.approx((2.8 * 2 * sd / 0.3) ** 2, rel=0.04)
     assert table.to_frame().shape == (2, 5)

@@ -13,6 +13,7 @@ from scipy import stats
 import jaxtuples as jt
 import jaxtuples.numpy as jtn
 from jaxtuples import theory, tuning
+from jaxtuples.dgps import _regression
 from jaxtuples.tuning import _forecast, _uncertainty
 
 KEY = jax.random.key(0)
@@ -121,18 +122,15 @@ def test_the_square_root_rule_and_the_smallest_equal_block():
 
 
 @pytest.mark.parametrize("share", [0.1, 0.8])
-def test_the_forecasts_interval_covers_the_variance_that_is_left(x64, share):
+def test_the_forecasts_interval_covers_the_variance_that_is_left(share):
     rng, pilots, rows = np.random.default_rng(0), 300, 20
     unmatched = np.array([[1.0], [0.0]])  # No matching, and perfect matching.
     true, ends = 1 - share + share * unmatched, []
     for x, noise in rng.normal(size=(pilots, 2, rows)):
         y = share**0.5 * x + (1 - share) ** 0.5 * noise
-        *_, explained, fit = _forecast._model(
-            KEY, stats.zscore(x)[:, None], stats.zscore(y), np.ones(1), 8
-        )
-        pilot, explained = _uncertainty.PilotFit(*map(np.asarray, fit)), float(explained)
-        point = y.var(ddof=1) * (1 - explained + explained * unmatched)
-        ends.append(point * _uncertainty.variance_factors(pilot, explained, unmatched))
+        _, fit = _regression.regression(stats.zscore(x)[:, None], stats.zscore(y), np.ones(1))
+        point = y.var(ddof=1) * (1 - fit.explained + fit.explained * unmatched)
+        ends.append(point * _uncertainty.variance_factors(fit, unmatched))
     low, high = np.swapaxes(ends, 0, 1)
     for covered in ((low <= true) & (true <= high)).sum(0).ravel():
         assert stats.binomtest(covered, pilots, _uncertainty.LEVEL).pvalue > 1e-4

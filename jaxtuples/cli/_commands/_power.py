@@ -25,7 +25,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--covariates", type=names, required=True, metavar="A,B", help="columns to match on")
     add_covariate_options(parser)
     add("--arms", type=_arms, required=True, metavar="N", help="their number, or their labels")
-    add("--effect", type=float, required=True, help="between two arms, in the outcome's units")
+    add(
+        "--effect",
+        type=float,
+        required=True,
+        help="in the outcome's units, with its sign",
+    )
     add("--units", type=whole_numbers, required=True, metavar="N,M", help="sample sizes")
     add("--target", type=float, default=0.8, metavar="POWER", help="the power to find a size for")
     add("--alpha", type=float, default=0.05, metavar="A", help="the level of the test")

@@ -61,7 +61,7 @@ class PowerTable:
         weights = ",".join(f"{name}={weight:.3g}" for name, weight in self.weights.items())
         return (
             f"Power of a {100 * self.alpha:g}% test of one arm against another, for an effect of "
-            f"{self.effect:g} on every unit.\n\n{format_table(header, rows)}\n\n"
+            f"{self.effect:g}.\n\n{format_table(header, rows)}\n\n"
             f"{self.level:.0%} intervals, since the pilot is only a sample. A skewed outcome "
             f"makes them too short.\n\n{format_table(header, ranges)}\n\n"
             f"The covariates predict {self.explained:.0%} of the outcome's variance in the pilot.\n"
@@ -107,7 +107,8 @@ def power(
     """Compare complete randomization, matched tuples, replicates, tuned matching and balancing.
 
     `x` and `y` are a pilot's covariates and outcome, and `effect` is the difference between two
-    arms, in the outcome's units. `seed` fixes the simulated units that are matched.
+    arms, in the outcome's units. For a 0/1 outcome it is the change from the pilot's rate, so its
+    sign matters. The tests are `analyze`'s. `seed` fixes the simulated units that are matched.
     """
     if whole_number("arms", arms, least=2) > _MOST_ARMS:
         raise ValueError(f"arms can be at most {_MOST_ARMS}, not {arms}. For more, use simulate.")
@@ -122,21 +123,19 @@ def power(
         raise ValueError(f"y is missing in {rows_of(np.isnan(outcome))}. Leave those rows out.")
     if not np.isfinite(effect) or 16 * arms * outcome.var() > _MOST_NEEDED * effect**2:
         raise ValueError(f"No experiment can detect an effect of {effect:g}. Give a larger one.")
-    fit = forecast(key_of(seed), covariates.values, outcome, int(arms))
+    fit = forecast(key_of(seed), covariates.values, outcome, int(arms), float(effect))
     covariates.warn_if_redundant()
-    powers = fit.power_interval(effect, np.array(sizes), alpha)
-    needs = fit.required_units_interval(effect, target, alpha)
+    powers = fit.power_interval(np.array(sizes), alpha)
+    needs = fit.required_units_interval(target, alpha)
     return PowerTable(
         units=tuple(sizes),
-        power=dict(
-            zip(DESIGNS, np.asarray(fit.power(effect, np.array(sizes), alpha)), strict=True)
-        ),
-        required_units=dict(zip(DESIGNS, fit.required_units(effect, target, alpha), strict=True)),
+        power=dict(zip(DESIGNS, fit.power(np.array(sizes), alpha), strict=True)),
+        required_units=dict(zip(DESIGNS, fit.required_units(target, alpha), strict=True)),
         target=float(target),
         effect=float(effect),
         alpha=float(alpha),
-        explained=fit.explained,
-        weights=dict(zip(covariates.names, fit.weights.tolist(), strict=True)),
+        explained=fit.pilot.fit.explained,
+        weights=dict(zip(covariates.names, fit.pilot.weights.tolist(), strict=True)),
         power_interval=dict(zip(DESIGNS, powers, strict=True)),
         required_units_interval=dict(zip(DESIGNS, needs, strict=True)),
         level=LEVEL,
