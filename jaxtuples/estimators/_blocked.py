@@ -8,11 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxtuples._checks import one_of
-from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.linear import matmul, safe_divide
 from jaxtuples._status import Status, flag
 from jaxtuples.contrasts import Contrast
-from jaxtuples.estimators._cells import FEWEST_REGULAR, Cells
+from jaxtuples.estimators._cells import FEWEST_REGULAR, Cells, EqualCells, may_hold
 from jaxtuples.estimators._confounded import Confounded
 from jaxtuples.estimators._estimator import Estimate, Experiment
 from jaxtuples.estimators._means import ArmMeans, Evidence, Grouping, MeansEstimator
@@ -78,21 +77,26 @@ class Blocked(MeansEstimator):
         neighbours, replicated, rest = self._groups(cells)
         if self._compares_all_blocks or self.variance == "robust":
             rest = (neighbours | replicated | rest) & self._compares_all_blocks
-            neighbours = replicated = jnp.zeros_like(rest)
-        totals = cells.totals(cells.means(experiment.outcomes).scores)
-        unordered = _run(cells, totals, neighbours).looks_unordered()
-        unordered &= neighbours.sum() >= FEWEST_REGULAR
+            neighbours = replicated = rest & False
+        unordered = jnp.asarray(is_enough := neighbours.sum() >= FEWEST_REGULAR)
+        if may_hold(is_enough):
+            totals = cells.totals(cells.means(experiment.outcomes).scores)
+            unordered &= _run(cells, totals, neighbours).looks_unordered()
         by_pairs, papers = self._by_pairs(unordered), self._papers(cells, replicated)
         counts = jnp.stack(
             [neighbours & ~by_pairs | papers, neighbours & by_pairs, replicated & ~papers, rest]
         ).sum(1)
-        return Grouping(*counts, uses_neighbours=neighbours.any(), looks_unordered=unordered)
+        return Grouping(*counts, uses_neighbours=jnp.any(neighbours), looks_unordered=unordered)
+
+    def means(self, experiment: Experiment) -> Float[Array, " arms"]:
+        means = self._cells(experiment).means(experiment.outcomes)
+        return means.level + means.offsets
 
     def moments(self, experiment: Experiment) -> tuple[ArmMeans, Spread]:
         cells = self._cells(experiment)
         means = cells.means(experiment.outcomes)
         scores = means.scores
-        if not (self.population == "blocks" and self.variance == "auto"):
+        if may_hold(cells.is_uneven) and (self.population, self.variance) != ("blocks", "auto"):
             # A heavy unit draws its arm's mean towards itself, and so hides its own error.
             scores *= jnp.where(cells.is_uneven, safe_divide(1, jnp.sqrt(1 - cells.pull)), 1)
         if self.variance == "robust":
@@ -109,27 +113,28 @@ class Blocked(MeansEstimator):
     def evidence(self, experiment: Experiment, covariates: int) -> Evidence:
         """Large cells, and blocks of their own kind, show the slopes within cells."""
         cells = self._cells(experiment)
-        least = jnp.where(cells.loose, 0, cells.counts.min(1))
+        least = cells.counts.min(1) * ~cells.loose
         is_better_within = (self.variance == "auto") & (least >= _LARGE_CELL)
         is_better_within |= ~cells.regular | (cells.regular.sum() < covariates + 3)
         within = (least >= 2) & is_better_within
         between = (least > 0) & ~within
-        shares, blocks = jnp.where(between, cells.shares, 0), between.sum(dtype=least.dtype)
-        is_within = take(within, cells.cell // cells.counts.shape[1])
+        shares, blocks = cells.shares * between, between.sum(dtype=least.dtype)
 
         def rows(values: Array, weights: Array) -> Array:
-            scores = cells.means(values).scores
-            totals = jnp.where(between, matmul(cells.totals(scores), weights), 0)
-            totals -= shares * safe_divide(totals.sum(), shares.sum())
-            totals *= jnp.sqrt(safe_divide(blocks, jnp.maximum(blocks - 1, 0)))
-            units = jnp.where(is_within, cells.deviations(scores) * take(weights, cells.arm), 0)
-            return jnp.concatenate([totals, units])
+            scores, parts = cells.means(values).scores, []
+            if may_hold(between):
+                totals = jnp.where(between, matmul(cells.totals(scores), weights), 0)
+                totals -= shares * safe_divide(totals.sum(), shares.sum())
+                parts.append(totals * jnp.sqrt(safe_divide(blocks, jnp.maximum(blocks - 1, 0))))
+            if may_hold(within):
+                parts.append(cells.deviations(scores) * cells.at_units(within[:, None] * weights))
+            return jnp.concatenate(parts, axis=None)
 
         influence = cells.influence().mean(1)
         parts = jnp.stack([influence * between, influence * within]).sum(1)
         seen = ((cells.influence() > 0) & between[:, None]).sum(0, dtype=blocks.dtype).min()
         seen *= 2 - safe_divide(seen, blocks)  # The blocks with data in either of two arms.
-        spare = cells.spare_units(within)
+        spare = cells.spare_units(within) if may_hold(within) else 0 * seen
         degrees = jnp.maximum(jnp.stack([seen - 1, spare]), 1)
         return Evidence(rows, 1 / ((parts / parts.sum()) ** 2 / degrees).sum())
 
@@ -153,11 +158,11 @@ class Blocked(MeansEstimator):
 
     def _cells(self, experiment: Experiment) -> Cells:
         if self.variance == "stratified":
-            return Cells.of(experiment, pool="none")
-        return Cells.of(experiment, pool="small" if self.variance == "auto" else "all")
+            return EqualCells.of(experiment, pool="none")
+        return EqualCells.of(experiment, pool="small" if self.variance == "auto" else "all")
 
     def _groups(self, cells: Cells) -> _Groups:
-        least = jnp.where(cells.loose, 0, cells.counts.min(1))
+        least = cells.counts.min(1) * ~cells.loose
         fewest = 2 if self.variance == "tuples" else FEWEST_REGULAR
         neighbours = cells.regular & (cells.regular.sum() >= fewest)
         if self.variance != "contrast_pairs":
@@ -178,18 +183,18 @@ class Blocked(MeansEstimator):
 
     def _by_groups(self, cells: Cells, scores: Float[Array, " units"]) -> Spread:
         groups, totals = self._groups(cells), cells.totals(scores)
-        within = cells.totals(cells.deviations(scores) ** 2)
-        shrink = jnp.where(
-            self._papers(cells, groups.replicated), 1 - safe_divide(1, cells.sizes), 1
-        )
-        others = [
-            _neyman(cells, within * (groups.replicated * shrink)[:, None]),
-            _pashley_miratrix(cells, totals, groups.rest),
-        ]
-        if self._adds_heterogeneity:
+        within, others, status = None, [], Status.OK
+        if may_hold(cells.counts > 1):
+            within = cells.totals(cells.deviations(scores) ** 2)
+        if within is not None and may_hold(groups.replicated):
+            shrink = 1 - safe_divide(self._papers(cells, groups.replicated), cells.sizes)
+            others.append(_neyman(cells, within * (groups.replicated * shrink)[:, None]))
+        if may_hold(groups.rest):
+            others.append(_pashley_miratrix(cells, totals, groups.rest))
+            status = flag(groups.rest.any() & (cells.shares.max() == 1), Status.SINGULAR)
+        if others and self._adds_heterogeneity:
             others.append(_heterogeneity(cells, totals, groups))
-        status = flag(groups.rest.any() & (cells.shares.max() == 1), Status.SINGULAR)
-        if self.variance == "stratified":
+        if self.variance == "stratified" or not may_hold(groups.neighbours):
             return Spread(tuple(others), status=status)
         terms, joint = self._by_neighbours(cells, totals, within, groups.neighbours)
         return Spread((*terms, *others), (*joint, *others), status)
@@ -198,7 +203,7 @@ class Blocked(MeansEstimator):
         self,
         cells: Cells,
         totals: Float[Array, "blocks arms"],
-        within: Float[Array, "blocks arms"],
+        within: Float[Array, "blocks arms"] | None,
         chosen: Bool[Array, " blocks"],
     ) -> tuple[list[Term], list[Term]]:
         """The terms for single contrasts, and those for a joint test."""
@@ -216,8 +221,10 @@ class Blocked(MeansEstimator):
 
         terms, joint = [], []
         if self.variance != "contrast_pairs" and self._adds_heterogeneity:
-            own = (within * chosen[:, None]).sum(0) * run.blocks
-            papers = run.tuples(jnp.where(counts > 1, own, run.noise()))
+            noise = run.noise()
+            if within is not None:
+                noise = jnp.where(counts > 1, (within * chosen[:, None]).sum(0) * run.blocks, noise)
+            papers = run.tuples(noise)
             terms.append(thinned(papers._replace(df=run.blocks - 1), 1, 1 - by_pairs))
             joint.append(terms[0])
         if self.variance != "tuples":
@@ -229,6 +236,8 @@ class Blocked(MeansEstimator):
 
 def _run(cells: Cells, totals: Float[Array, "blocks arms"], chosen: Bool[Array, " blocks"]) -> Run:
     """The chosen blocks' means of the scores, times those blocks' share of the units."""
+    if not may_hold(~chosen) and isinstance(cells, EqualCells):
+        return Run.of(totals * len(totals), cells.allocation.size)
     blocks = chosen.sum(dtype=totals.dtype)
     return Run.among(totals * blocks, chosen, jnp.maximum(cells.sizes[chosen.argmax()], 1))
 

@@ -1,9 +1,11 @@
 """Blocks of any make-up, as tables of block by arm.
 
-Everything is a mask over tables of fixed shape, so one program serves blocks of all sizes.
+Everything is a mask over tables of fixed shape, so one program serves blocks of all sizes. Where
+the masks are known while tracing they are NumPy arrays, and what they rule out is never traced.
 """
 
-from typing import Literal, NamedTuple
+import dataclasses
+from typing import Any, Literal
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,15 +13,22 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxtuples._kernels.indexing import take
-from jaxtuples._kernels.linear import safe_divide
+from jaxtuples._kernels.linear import matmul, row_sums, safe_divide
 from jaxtuples._status import Status, flag
+from jaxtuples.designs import Allocation
 from jaxtuples.estimators._estimator import Experiment
-from jaxtuples.estimators._means import ArmMeans, refuse_confounded, sum_by, typical
+from jaxtuples.estimators._means import ArmMeans, block_means, refuse_confounded, sum_by, typical
 
 FEWEST_REGULAR = 4
 
 
-class Cells(NamedTuple):
+def may_hold(mask: Any) -> bool:
+    """False only for a mask that is known to be empty."""
+    return isinstance(mask, Array) or bool(np.any(mask))
+
+
+@dataclasses.dataclass(frozen=True)
+class Cells:
     """What the assignment and the weights fix, before any outcome is seen.
 
     `regular` marks the blocks of the commonest make-up, and `loose` the units that filled no
@@ -91,6 +100,10 @@ class Cells(NamedTuple):
         """The sum in each cell."""
         return sum_by(values, self.cell, self.counts.size).reshape(self.counts.shape)
 
+    def at_units(self, table: Float[Array, "#blocks #arms"]) -> Float[Array, " units"]:
+        """Each unit's cell's entry."""
+        return take(jnp.broadcast_to(table, self.counts.shape).ravel(), self.cell)
+
     def means(self, outcomes: Float[Array, " units"]) -> ArmMeans:
         """The arm means. A score estimates a unit's part in the error of its arm's mean."""
         level = typical(outcomes, self.pull)
@@ -100,9 +113,9 @@ class Cells(NamedTuple):
 
     def deviations(self, scores: Float[Array, " units"]) -> Float[Array, " units"]:
         """Scores less their cell's mean, scaled so that their squares sum to its variance."""
-        centres = take(safe_divide(self.totals(scores), self.counts).ravel(), self.cell)
+        centres = self.at_units(safe_divide(self.totals(scores), self.counts))
         scale = jnp.sqrt(safe_divide(self.counts, jnp.maximum(self.counts - 1, 0)))
-        return jnp.where(self.counted, (scores - centres) * take(scale.ravel(), self.cell), 0)
+        return jnp.where(self.counted, (scores - centres) * self.at_units(scale), 0)
 
     def influence(self) -> Float[Array, "blocks arms"]:
         """The variance of each cell's total, if every unit had noise of variance one."""
@@ -121,6 +134,56 @@ class Cells(NamedTuple):
         """How many equal blocks the `chosen` are worth in a typical arm (Kish, 1965)."""
         spreads = jnp.sqrt(lax.stop_gradient(self.influence())) * chosen[:, None]
         return safe_divide(spreads.sum(0) ** 2, (spreads**2).sum(0)).mean()
+
+
+@dataclasses.dataclass(frozen=True)
+class EqualCells(Cells):
+    """Blocks of one make-up with no weights. Units are in the order of `members`, as a table.
+
+    Sums over cells are then reshapes, and the masks are known.
+    """
+
+    members: Int[Array, "blocks size"]
+    allocation: Allocation
+
+    @classmethod
+    def of(cls, experiment: Experiment, *, pool: Literal["none", "small", "all"]) -> Cells:
+        """Plain `Cells`, for any other experiment."""
+        members, allocation = experiment.assignment.members, experiment.assignment.allocation
+        if members is None or experiment.weights is not None or experiment.assignment.has_leftovers:
+            return Cells.of(experiment, pool=pool)
+        blocks, dtype = len(members), experiment.outcomes.dtype
+        counts = np.broadcast_to(allocation.per_arm.astype(dtype), (blocks, allocation.arms))
+        arm = np.repeat(np.arange(allocation.arms, dtype=np.int32), counts[0].astype(int))
+        known: dict[str, Any] = {
+            "arm": arm,
+            "cell": None,
+            "counted": True,
+            "pull": np.broadcast_to(1 / (blocks * counts[0, arm]), members.shape),
+            "counts": counts,
+            "regular": np.full(blocks, pool != "none"),
+            "loose": np.zeros(blocks, bool),
+            "is_uneven": False,
+            "status": np.int32(Status.OK),
+        }
+        return cls(**known, members=members, allocation=allocation)
+
+    def totals(self, values: Float[Array, "blocks size"]) -> Float[Array, "blocks arms"]:
+        if self.allocation.counts == 1:
+            return values
+        if isinstance(self.allocation.counts, int):
+            return row_sums(jnp.reshape(values, (*self.counts.shape, -1)))
+        return matmul(values, np.eye(self.allocation.arms, dtype=values.dtype)[self.arm])
+
+    def at_units(self, table: Float[Array, "#blocks #arms"]) -> Float[Array, "#blocks size"]:
+        return self.allocation.repeat(jnp.broadcast_to(table, self.counts.shape))
+
+    def means(self, outcomes: Float[Array, " units"]) -> ArmMeans:
+        means = block_means(take(outcomes, self.members), self.allocation)
+        return means._replace(scores=means.scores * self.pull[0])
+
+    def effective_blocks(self, chosen: Bool[Array, " blocks"]) -> Float[Array, ""]:
+        return chosen.sum(dtype=self.counts.dtype)
 
 
 def _commonest(counts: Int[Array, "blocks arms"], in_use: Bool[Array, " blocks"]) -> Array:

@@ -189,3 +189,24 @@ def test_simulate_benchmarks_compliers_in_mixed_blocks_with_leftovers():
         assert result.failures.value == 0
         assert abs(result.coverage.value - 0.95) < 4 * result.coverage.mc_se
     assert abs((result := studies["assigned"].diagnose()).bias.value) < 4 * result.bias.mc_se
+
+
+@pytest.mark.parametrize(
+    ("estimator", "blocks", "counts"),
+    [
+        (Adjusted(Blocked()), 7, (1, 1, 1)),
+        (Adjusted(Blocked()), 4, (5, 5, 5)),
+        (Blocked(), 3, (2, 1, 1)),
+        (Blocked("contrast_pairs", population="sample"), 7, (2, 2, 3)),
+    ],
+)
+def test_equal_blocks_take_a_short_way_to_the_same_answer(x64, estimator, blocks, counts):
+    y, assignment = blocked_experiment(blocks, counts)
+
+    def answer(weights):
+        fit = estimator(y, assignment, NU, covariates=np.cos(np.arange(len(y))), weights=weights)
+        return fit.estimate, fit.std_error, fit.df, fit.status, jt.inference.wald(fit).p_value
+
+    short = jax.jit(answer).trace(None)
+    assert "scatter" not in str(short.jaxpr)
+    chex.assert_trees_all_close(short.lower().compile()(None), jax.jit(answer)(1 + 0 * y))
