@@ -8,6 +8,7 @@ from jaxtuples.dgps._pilot import FromPilot
 from jaxtuples.dgps._pilot import event_scale as event_scale
 from jaxtuples.dgps._process import Population, Process
 from jaxtuples.dgps._process import is_unitwise as is_unitwise
+from jaxtuples.dgps._process import takes_units_alone as takes_units_alone
 from jaxtuples.dgps._regression import PilotFit as PilotFit
 from jaxtuples.dgps._relevance import fit_weights as fit_weights
 from jaxtuples.dgps._restricted import Restricted as Restricted

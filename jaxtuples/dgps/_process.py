@@ -1,7 +1,6 @@
 """What a data generating process is."""
 
 import abc
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -12,13 +11,11 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxtuples._checks import floating, one_per_unit, unit_count
 from jaxtuples._compiling import lenient
-from jaxtuples._kernels.quadrature import normal_lattice, normal_quadrature
+from jaxtuples._kernels.rowwise import is_rowwise
+from jaxtuples.dgps._integration import arm_means, integral, over_noise
 from jaxtuples.dgps._sources import Sample, Source
 
-_EVALUATIONS, _FEWEST_LEVELS, _MOST_LEVELS = 2**19, 48, 2**14
-_FAR_TAIL = 1e-5  # Of the largest mass, which is beyond 4.8 standard deviations.
 _PROBED = 256
-_GOLDEN = (5**0.5 - 1) / 2
 
 
 class Process(eqx.Module):
@@ -51,17 +48,16 @@ class Process(eqx.Module):
         """The true arm means. Override this where they are known; here they are integrated."""
         nodes, mass = self.source.quadrature()
 
-        def mean(arm: Array) -> Array:
-            arm = jnp.full(len(mass), arm)
-            if self.weights(nodes, arm) is None:
-                return _integral(mass, self.moments(nodes, arm)[0])
-            # Response may depend on the noise, so the weights are integrated with the outcomes.
-            chances, (outcomes, weights) = _over_noise(
-                lambda sample: (self.outcomes(sample, arm), self.weights(sample, arm)), nodes
-            )
-            return _integral((mass * chances * weights).ravel(), outcomes.ravel())
+        def reveal(sample: Sample, arm: Array) -> tuple[Array, Array | None]:
+            return floating(self.outcomes(sample, arm)), self.weights(sample, arm)
 
-        return jax.lax.map(mean, jnp.arange(self.arms, dtype=jnp.int32))
+        def from_moments(arm: Array) -> Array:
+            return integral(mass, self.moments(nodes, jnp.full(len(mass), arm))[0])
+
+        has_own = type(self).moments is not Process.moments
+        if has_own and self.weights(nodes, jnp.zeros(len(mass), jnp.int32)) is None:
+            return jax.lax.map(from_moments, jnp.arange(self.arms, dtype=jnp.int32))
+        return arm_means(reveal, nodes, mass, self.arms, in_tiles=takes_units_alone(self, nodes))
 
     @property
     def integrates(self) -> bool:
@@ -75,9 +71,9 @@ class Process(eqx.Module):
 
         This integrates over the noise. Override it if outcomes also depend on `sample.latent`.
         """
-        chances, outcomes = _over_noise(lambda each: floating(self.outcomes(each, arm)), sample)
-        mean = _integral(chances, outcomes)
-        return mean, _integral(chances, (outcomes - mean) ** 2)
+        chances, outcomes = over_noise(lambda each: floating(self.outcomes(each, arm)), sample)
+        mean = integral(chances, outcomes)
+        return mean, integral(chances, (outcomes - mean) ** 2)
 
     @lenient
     def __call__(self, key: PRNGKeyArray, units: int) -> "Population":
@@ -85,37 +81,20 @@ class Process(eqx.Module):
         return Population(self, self.source(key, unit_count(units)))
 
 
-def _over_noise(function: Callable[[Sample], Any], sample: Sample) -> tuple[Array, Any]:
-    """The chances of some levels of the noise, and `function` at each, as (levels, units)."""
-    units = len(sample.noise)
-    count = min(max(_EVALUATIONS // units, _FEWEST_LEVELS), _MOST_LEVELS)
-    if sample.noise.ndim == 1:
-        # Each unit's grid is shifted, so that a jump, as in a binary outcome, averages out.
-        levels, chances = normal_quadrature(count, jnp.arange(units) * _GOLDEN % 1)
-    else:
-        index = jnp.arange(count)[:, None] + count * jnp.arange(units)
-        levels, chances = (
-            normal_lattice(index, sample.noise.shape[1]),
-            jnp.full(index.shape, 1 / count),
-        )
+def takes_units_alone(process: Process, like: Sample) -> bool:
+    """Whether its trace shows that no unit's place or company matters, for samples `like` this."""
 
-    def at(noise: Array) -> Any:
-        return function(Sample(sample.covariates, noise.astype(sample.noise.dtype), sample.latent))
+    def reveal(sample: Sample, arm: Array) -> list[Any]:
+        return [each(sample, arm) for each in (process.outcomes, process.weights, process.received)]
 
-    return chances, jax.vmap(at)(levels)
+    return is_rowwise(reveal, like, jax.ShapeDtypeStruct((1,), jnp.int32))
 
 
-def _integral(mass: Float[Array, "nodes ..."], values: Float[Array, "nodes ..."]) -> Array:
-    """The weighted mean. Far in a tail, an inverse CDF may round to infinity; that is left out."""
-    is_usable = jnp.isfinite(values) | (mass > _FAR_TAIL * mass.max(0))
-    mass, values = jnp.where(is_usable, mass, 0), jnp.where(is_usable, values, 0)
-    typical = jax.lax.stop_gradient(values[len(values) // 2])  # Taken out, to keep the digits.
-    return typical + (mass * (values - typical)).sum(0) / mass.sum(0)
-
-
-def is_unitwise(process: Process) -> Bool[Array, ""]:
+def is_unitwise(process: Process) -> Bool[Array, ""] | bool:
     """Whether some units' outcomes stay as they are in another place and in other company."""
     nodes, mass = process.source.quadrature()
+    if takes_units_alone(process, nodes):
+        return True
     half, rng = _PROBED // 2, np.random.default_rng(0)  # It only checks, so any seed will do.
     rows = jnp.searchsorted(jnp.cumsum(mass), rng.random(_PROBED)).clip(max=len(mass) - 1)
     first = jax.tree.map(lambda leaf: leaf[rows], nodes)

@@ -21,7 +21,8 @@ def refuse_frozen(plan: Plan) -> None:
     def sample(source: int) -> Sample:
         return _checked_sample(plan.processes[source], plan.units)
 
-    for source, index in {(g.source, index) for g in plan.groups for index in g.processes}:
+    firsts = {(g.source, first) for g in plan.groups for first, *_ in plan.families(g.processes)}
+    for source, index in firsts:
         if Reading(plan.processes[index]).code:
             refuse_frozen_outcomes(plan.processes[index], sample(source))
     for source, index in {(group.source, group.design) for group in plan.groups}:

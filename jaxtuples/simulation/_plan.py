@@ -1,14 +1,17 @@
 """Which parts of many scenarios are the same, so that each is run once."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtuples._checks import is_traced
+from jaxtuples._compiling import Skeleton
 from jaxtuples._fields import traced_floats
 from jaxtuples.contrasts import Contrast, ContrastLike, OnRuns, as_contrast
 from jaxtuples.designs import Design, FractionalDesign, MatchedDesign
@@ -118,6 +121,11 @@ class Plan(eqx.Module):
             )
         return dgp, chosen
 
+    def families(self, processes: Sequence[int]) -> list[list[int]]:
+        """These processes, in runs that differ only in their parameters."""
+        runs = itertools.groupby(processes, lambda index: _kind(self.processes[index]))
+        return [list(run) for _, run in runs]
+
     def with_truths(self, truths: list[Float[Array, "processes contrasts"]]) -> "Plan":
         """This plan, ready for its tests."""
         return eqx.tree_at(lambda plan: plan.truths, self, truths, is_leaf=lambda x: x is None)
@@ -162,6 +170,17 @@ def _grouped(alone: list[Group]) -> tuple[tuple[Group, ...], tuple[tuple[int, in
         places.append((list(members).index(shared), len(processes)))
         processes += single.processes
     return tuple(group._replace(processes=tuple(p)) for group, p in members.items()), tuple(places)
+
+
+def _kind(dgp: Process) -> Any:
+    skeleton, arrays = Skeleton.split(dgp)
+    return skeleton, list(map(jax.typeof, arrays))
+
+
+def stacked(family: Sequence[Process]) -> tuple[Skeleton, list[Array]]:
+    """What a family has in common, and its arrays with a leading axis, to be traced once."""
+    skeletons, arrays = zip(*map(Skeleton.split, family), strict=True)
+    return skeletons[0], [jnp.stack(each) for each in zip(*arrays, strict=True)]
 
 
 def _check_kinds(scenario: Scenario) -> None:

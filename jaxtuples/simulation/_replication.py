@@ -1,11 +1,9 @@
 """One sample through every scenario: draw, match, assign, reveal and estimate."""
 
 import functools
-import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,7 +19,7 @@ from jaxtuples.designs import Assignment, MatchedDesign
 from jaxtuples.dgps import Population, Process, Sample
 from jaxtuples.estimators import default_estimator
 from jaxtuples.matching import Matching
-from jaxtuples.simulation._plan import Plan
+from jaxtuples.simulation._plan import Plan, stacked
 from jaxtuples.simulation._rows import Rows, p_values
 from jaxtuples.simulation._truth import effects
 
@@ -128,12 +126,16 @@ class _Chain:
                     f"but {type(dgp).__name__} has {dgp.arms}. Give them the same number."
                 )
         return unfused(
-            functools.partial(_observe, self._guard, dgps, self.draw(source)), assignment.arm
+            functools.partial(_observe, self._guard, self._families(processes), self.draw(source)),
+            assignment.arm,
         )
+
+    def _families(self, processes: tuple[int, ...]) -> list[list[Process]]:
+        return [[self._plan.processes[i] for i in run] for run in self._plan.families(processes)]
 
 
 def _observe(
-    guard: _Guard, dgps: list[Process], sample: Sample, arm: Int[Array, " units"]
+    guard: _Guard, families: list[list[Process]], sample: Sample, arm: Int[Array, " units"]
 ) -> _Revealed:
     """Processes that differ only in their parameters are traced once, under `vmap`."""
 
@@ -144,10 +146,11 @@ def _observe(
             _is_finite,
         )
 
-    runs = [
-        eqx.filter_vmap(one, axis_size=len(alike))(jax.tree.map(_stack, *alike))
-        for alike in (list(run) for _, run in itertools.groupby(dgps, _kind))
-    ]
+    def of_family(family: list[Process]) -> _Revealed:
+        skeleton, arrays = stacked(family)
+        return jax.vmap(lambda own: one(skeleton.fill(own)), axis_size=len(family))(arrays)
+
+    runs = map(of_family, families)
     outcomes, weights, received = zip(*runs, strict=True)
 
     def joined(parts: Sequence[Array | None], default: float) -> Array | None:
@@ -166,12 +169,3 @@ def _is_finite(seen: _Revealed) -> Array:
 
 def _unguarded(function: Callable[[], Any], _: Any) -> Any:
     return function()
-
-
-def _kind(dgp: Process) -> Any:
-    leaves, structure = jax.tree.flatten(dgp)
-    return structure, [jax.typeof(leaf) if eqx.is_array(leaf) else leaf for leaf in leaves]
-
-
-def _stack(*leaves: Any) -> Any:
-    return jnp.stack(leaves) if eqx.is_array(leaves[0]) else leaves[0]

@@ -17,7 +17,7 @@ from jaxtuples.contrasts import Contrast, as_contrast
 from jaxtuples.dgps import Process, is_unitwise
 from jaxtuples.estimators import Compliers, Estimator
 from jaxtuples.simulation._frozen import refuse_frozen
-from jaxtuples.simulation._plan import Group, Plan
+from jaxtuples.simulation._plan import Group, Plan, stacked
 
 _CHECKED_OUTCOMES, _FEWEST_SAMPLES, _MOST_SAMPLES = 2**18, 16, 1024
 _CHANCE, _NEGLIGIBLE = 6, 0.05  # In Monte Carlo errors, and in standard errors of an estimate.
@@ -51,47 +51,78 @@ def truths(plan: Plan) -> list[Truth]:
     # Contrasts of the same arms share those arms' means.
     supports = [getattr(contrast, "fraction", None) for contrast in plan.contrasts]
 
-    def means(index: int, contrast: int, kind: str) -> Float[Array, " arms"]:
-        return shared_means(index, supports.index(supports[contrast]), kind)
+    def each(
+        function: Callable[..., Array], processes: tuple[int, ...], contrast: int, *rows: Array
+    ) -> Array:
+        """`function` of each process and its row of `rows`, traced once for a family."""
+        results, done = [], 0
+        for family in plan.families(processes):
+            own = [values[done : (done + len(family))] for values in rows]
+            aimed = [plan.aim(index, contrast)[0] for index in family]
+            results.append(_map(function, aimed, own))
+            done += len(family)
+        return jnp.concatenate(results)
 
     @functools.cache
-    def shared_means(index: int, contrast: int, kind: str) -> Float[Array, " arms"]:
-        process, _ = plan.aim(index, contrast)
-        values = jnp.asarray(getattr(process, kind)(), float)
-        if values.shape != (process.arms,):
-            raise ValueError(
-                f"The {kind} of {type(process).__name__} must have shape ({process.arms},), "
-                f"one for each arm, not {values.shape}."
-            )
-        return values
+    def means(processes: tuple[int, ...], support: int, kind: str) -> Array:
+        return each(functools.partial(_means, kind), processes, support)
 
     @functools.cache
-    def holds(index: int, contrast: int) -> Bool[Array, ""]:
-        (process, aimed), values = plan.aim(index, contrast), means(index, contrast, "means")
-        if not process.integrates:
-            return jnp.isfinite(values).all()
-        return _agrees(process, values, aimed, plan.units)
+    def holds(processes: tuple[int, ...], contrast: int, support: int) -> Array:
+        check = functools.partial(_holds, plan.aim(processes[0], contrast)[1], plan.units)
+        return each(check, processes, contrast, means(processes, support, "means"))
 
     def truth(group: Group) -> Truth:
-        def table(kind: str) -> Array:
-            return jnp.stack([means(process, group.contrast, kind) for process in group.processes])
-
+        support = supports.index(supports[group.contrast])
+        table = functools.partial(means, group.processes, support)
         contrast = as_contrast(
             plan.aim(group.processes[0], group.contrast)[1], table("means").shape[1]
         )
         return Truth(
             effects(contrast, plan.estimators[group.estimator], table),
-            jnp.stack([holds(process, group.contrast) for process in group.processes]),
+            holds(group.processes, group.contrast, support),
             jnp.abs(table("means")).max(1),
         )
 
     return list(map(truth, plan.groups))
 
 
+def _map(function: Callable[..., Array], family: list[Process], rows: list[Array]) -> Array:
+    """One process at a time, since a batch of integrals would leave the cache."""
+    if len(family) == 1:
+        return function(family[0], *(values[0] for values in rows))[None]
+    skeleton, arrays = stacked(family)
+
+    def one(_: None, parts: tuple[list[Array], list[Array]]) -> tuple[None, Array]:
+        return None, function(skeleton.fill(parts[0]), *parts[1])
+
+    return jax.lax.scan(one, None, (arrays, rows), len(family))[1]
+
+
+def _means(kind: str, process: Process) -> Float[Array, " arms"]:
+    values = jnp.asarray(getattr(process, kind)(), float)
+    if values.shape != (process.arms,):
+        raise ValueError(
+            f"The {kind} of {type(process).__name__} must have shape ({process.arms},), "
+            f"one for each arm, not {values.shape}."
+        )
+    return values
+
+
+def _holds(
+    contrast: Contrast, units: int, process: Process, means: Float[Array, " arms"]
+) -> Bool[Array, ""]:
+    """Integration takes each unit alone. Where that is wrong, simulated samples must agree."""
+    is_finite = jnp.isfinite(means).all()
+    if not process.integrates or (is_alone := is_unitwise(process)) is True:
+        return is_finite
+    check = functools.partial(_agrees, process, means, contrast, units)
+    return is_finite & jax.lax.cond(is_alone, lambda: jnp.array(True), check)
+
+
 def _agrees(
     process: Process, means: Float[Array, " arms"], contrast: Contrast, units: int
 ) -> Bool[Array, ""]:
-    """Integration takes each unit alone. Where that is wrong, simulated samples must agree."""
     count = int(
         np.clip(_CHECKED_OUTCOMES // (units * process.arms), _FEWEST_SAMPLES, _MOST_SAMPLES)
     )
@@ -102,16 +133,10 @@ def _agrees(
         spread = population.outcomes(jnp.arange(units, dtype=jnp.int32) % process.arms).std()
         return contrast(population.means() - means), spread
 
-    def by_simulation() -> Array:
-        gaps, spreads = jax.lax.map(simulated, keys)
-        error = spreads.mean() * jnp.sqrt(
-            contrast.squared(jnp.ones_like(means)) * len(means) / units
-        )
-        allowed = _CHANCE * gaps.std(0) / count**0.5 + _NEGLIGIBLE * error
-        return ~(jnp.abs(gaps.mean(0)) > allowed).any()
-
-    is_right = jax.lax.cond(is_unitwise(process), lambda: jnp.array(True), by_simulation)
-    return is_right & jnp.isfinite(means).all()
+    gaps, spreads = jax.lax.map(simulated, keys)
+    error = spreads.mean() * jnp.sqrt(contrast.squared(jnp.ones_like(means)) * len(means) / units)
+    allowed = _CHANCE * gaps.std(0) / count**0.5 + _NEGLIGIBLE * error
+    return ~(jnp.abs(gaps.mean(0)) > allowed).any()
 
 
 def refuse_unsound(plan: Plan, found: list[Truth]) -> None:
