@@ -24,6 +24,13 @@ def column_means(table: Float[Array, "rows columns"]) -> Float[Array, " columns"
     return matmul(jnp.ones(len(table), table.dtype), table) / len(table)
 
 
+def long_sums(table: Float[Array, "rows columns"]) -> Float[Array, " rows"]:
+    """`table.sum(1)` as a product, for long rows. Unlike `column_means`, it transposes nothing."""
+    if table.shape[1] > _LONGEST_PRODUCT:
+        return table.sum(1)
+    return matmul(table, jnp.ones(table.shape[1], table.dtype))
+
+
 def row_sums(table: Float[Array, "*rows columns"]) -> Float[Array, "*rows"]:
     """`table.sum(-1)`. Over a few columns, XLA's CPU reduction is much slower than adding them."""
     if table.shape[-1] > _SHORT_ROW:

@@ -6,6 +6,8 @@ sorting network with one replication in each SIMD lane, and the few values that 
 could not tell apart are then put right.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,7 +23,7 @@ from jaxtuples._kernels.platforms import by_platform
 _LANES = 64  # With fewer, LLVM unrolls the loop over lanes instead of vectorising it.
 _FEWEST_ROWS = 16  # Below this, the empty lanes cost more than the network saves.
 _LONGEST_ROW = 2**14  # Beyond this, the index leaves too few bits for the value.
-_REPAIR_PASSES = 24
+_REPAIR_PASSES, _FOLDS = 24, 8
 
 
 @jax.jit
@@ -63,10 +65,18 @@ def _pack(rows: Real[Array, "rows n"]) -> UInt32[Array, "rows n"]:
     bits = _index_bits(rows.shape[1])
     top = 2.0 ** (32 - bits) - 1
     rows = rows.astype(jnp.promote_types(rows.dtype, jnp.float32))
-    low, high = rows.min(1, keepdims=True), rows.max(1, keepdims=True)
+    low, high = (_folded(pick, rows) for pick in (jnp.minimum, jnp.maximum))
     level = (rows - low) * (top / jnp.where(high > low, high - low, 1))
     level = jnp.clip(level, 0, top).astype(jnp.int32).astype(jnp.uint32)
     return level << bits | lax.broadcasted_iota(jnp.uint32, rows.shape, 1)
+
+
+def _folded(pick: jnp.ufunc, rows: Real[Array, "rows n"]) -> Real[Array, "rows 1"]:
+    """Each row's extreme. A reduction is slow, so stretches that may overlap are compared first."""
+    width = -(-rows.shape[1] // _FOLDS)
+    starts = np.linspace(0, rows.shape[1] - width, _FOLDS).round().astype(int).tolist()
+    folded = functools.reduce(pick, (rows[:, start : start + width] for start in starts))
+    return pick.reduce(folded, 1, keepdims=True)
 
 
 @jax.jit

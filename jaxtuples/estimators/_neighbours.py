@@ -58,7 +58,7 @@ class Run(NamedTuple):
 
     def tuples(self, noise: Float[Array, " columns"]) -> Term:
         """`(S / B + (1 - 1/B) diag(noise)) / m`."""
-        rows = self.table / (self.blocks * self.size**0.5)
+        rows = self.table * (1 / (self.blocks * self.size**0.5))
         return Term(rows, (1 - 1 / self.size) / self.blocks * noise)
 
     def differences(self) -> Term:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxtuples._kernels.linear import column_means, matmul, safe_divide, safe_sqrt
+from jaxtuples._kernels.linear import long_sums, matmul, safe_divide, safe_sqrt
 from jaxtuples._status import Status
 from jaxtuples.contrasts import Contrast
 from jaxtuples.estimators._estimator import Estimate, Scatter
@@ -135,6 +135,6 @@ def _sum_of_squares(
     contrast: Contrast, rows: Float[Array, "rows arms"]
 ) -> Float[Array, " contrasts"]:
     if rows.shape[1] < _LONG_ROW:
-        return column_means(contrast(rows) ** 2) * len(rows)
+        return long_sums(contrast(rows).T ** 2)
     start = jnp.zeros(contrast.shape[0], rows.dtype)
     return jax.lax.scan(lambda total, row: (total + contrast(row) ** 2, None), start, rows)[0]
