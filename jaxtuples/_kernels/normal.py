@@ -29,6 +29,9 @@ def normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike = float) 
     count = math.prod(shape)
     # One complex result, because XLA would hash the key once for each of two real ones.
     pairs = unfused(lambda key: box_muller(*word_pairs(key, -(-count // 2))), key)
+    if shape and shape[0] % 2 == 0:  # Then a slice of either half copies nothing.
+        pairs = pairs.reshape(shape[0] // 2, *shape[1:])
+        return jnp.concatenate([pairs.real, pairs.imag])
     return jnp.concatenate([pairs.real, pairs.imag])[:count].reshape(shape)
 
 

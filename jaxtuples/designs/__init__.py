@@ -18,6 +18,8 @@ from jaxtuples.designs._rerandomized import Rerandomized, UnequalChancesWarning
 from jaxtuples.designs._shuffles import UNDECLARED as UNDECLARED
 from jaxtuples.designs._simple import Bernoulli, Complete
 from jaxtuples.designs._stratified import Stratified
+from jaxtuples.designs._tabled import by_block as by_block
+from jaxtuples.designs._tabled import tabled as tabled
 
 __all__ = [
     "Assignment",

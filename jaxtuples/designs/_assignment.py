@@ -61,6 +61,7 @@ class Assignment(eqx.Module):
     has_leftovers: bool = eqx.field(static=True)
     estimator: str | None = eqx.field(static=True)
     _shuffles: Shuffles = eqx.field(static=True, default=UNKNOWN, repr=False)
+    _is_tabled: bool = eqx.field(static=True, default=False, repr=False)
 
     def __init__(
         self,
@@ -88,7 +89,7 @@ class Assignment(eqx.Module):
         self.stratum = None if stratum is None else _indices("stratum", stratum, strata)
         if self.stratum is not None:
             one_per_unit("stratum", self.stratum, self.arm.size)
-        self.members, self.weights = members, None
+        self.members, self.weights, self._is_tabled = members, None, False
         self.status = jnp.asarray(status, jnp.int32)
 
     @classmethod

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.linear import matmul, row_sums, safe_divide
 from jaxtuples._status import Status, flag
-from jaxtuples.designs import Allocation
+from jaxtuples.designs import Allocation, Assignment, by_block
 from jaxtuples.estimators._estimator import Experiment
 from jaxtuples.estimators._means import ArmMeans, block_means, refuse_confounded, sum_by, typical
 
@@ -143,8 +143,7 @@ class EqualCells(Cells):
     Sums over cells are then reshapes, and the masks are known.
     """
 
-    members: Int[Array, "blocks size"]
-    allocation: Allocation
+    assignment: Assignment
 
     @classmethod
     def of(cls, experiment: Experiment, *, pool: Literal["none", "small", "all"]) -> Cells:
@@ -166,7 +165,12 @@ class EqualCells(Cells):
             "is_uneven": False,
             "status": np.int32(Status.OK),
         }
-        return cls(**known, members=members, allocation=allocation)
+        return cls(**known, assignment=experiment.assignment)
+
+    @property
+    def allocation(self) -> Allocation:
+        """That of every block."""
+        return self.assignment.allocation
 
     def totals(self, values: Float[Array, "blocks size"]) -> Float[Array, "blocks arms"]:
         if self.allocation.counts == 1:
@@ -179,7 +183,7 @@ class EqualCells(Cells):
         return self.allocation.repeat(jnp.broadcast_to(table, self.counts.shape))
 
     def means(self, outcomes: Float[Array, " units"]) -> ArmMeans:
-        means = block_means(take(outcomes, self.members), self.allocation)
+        means = block_means(by_block(self.assignment, outcomes), self.allocation)
         return means._replace(scores=means.scores * self.pull[0])
 
     def effective_blocks(self, chosen: Bool[Array, " blocks"]) -> Float[Array, ""]:

@@ -6,9 +6,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxtuples._kernels.features import Features, check_features, expand
-from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.linear import matmul, row_sums, safe_divide, safe_sqrt, whiten
-from jaxtuples.designs import Assignment
+from jaxtuples.designs import by_block, tabled
 from jaxtuples.estimators._contrast_pairs import ContrastPairs
 from jaxtuples.estimators._estimator import Experiment
 from jaxtuples.estimators._means import ArmMeans, MeansEstimator, arm_means, block_table
@@ -34,11 +33,10 @@ class CrossFitted(MeansEstimator):
 
     def moments(self, experiment: Experiment) -> tuple[ArmMeans, Spread]:
         assignment, plain = experiment.assignment, arm_means(experiment)
-        table, members = block_table(plain, "cross_fitted", fewest=4), assignment.members
-        assert members is not None
+        table = block_table(plain, "cross_fitted", fewest=4)
         weights = jnp.ones_like(table) if plain.weights is None else plain.weights
         weights /= weights.mean()
-        x = take(self._columns(experiment), members.ravel())
+        x = by_block(assignment, self._columns(experiment)).reshape(table.size, -1)
         shares = weights.ravel() / weights.size
         x = whiten(jnp.where(shares[:, None] > 0, x - matmul(shares, x), 0))[0]
         coding, allocation = codings(assignment.arms), assignment.allocation
@@ -46,16 +44,14 @@ class CrossFitted(MeansEstimator):
         if 2 * len(coding) * x.shape[1] > table.size - len(table) - assignment.arms:
             coding = coding[:1]
         coding = jnp.asarray(coding, table.dtype)
-        y = take(experiment.outcomes, members) - plain.level
+        y = by_block(assignment, experiment.outcomes) - plain.level
         centred = y - allocation.repeat(plain.offsets)
         fits = held_out_fits(x.reshape(*y.shape, -1), centred, weights, coding, allocation)
         residuals = y - row_sums(fits * allocation.repeat(coding).T)
-        in_order = jnp.arange(y.size, dtype=jnp.int32)
-        tabled = Assignment(
-            allocation.arm_of(in_order), arms=allocation, members=in_order.reshape(y.shape)
-        )
         seen = None if plain.weights is None else plain.weights.ravel()
-        means, spread = self.base.moments(Experiment(residuals.ravel(), tabled, None, seen))
+        means, spread = self.base.moments(
+            Experiment(residuals.ravel(), tabled(assignment), None, seen)
+        )
         fits = fits.reshape(y.size, -1)
         centre = matmul(shares, fits)
         means = means._replace(

@@ -12,7 +12,7 @@ from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.linear import column_means, matmul, safe_divide
 from jaxtuples._status import Status, first_failure, flag
 from jaxtuples.contrasts import Contrast
-from jaxtuples.designs import Allocation, Assignment
+from jaxtuples.designs import Allocation, Assignment, by_block
 from jaxtuples.estimators._estimator import Estimate, Estimator, Experiment
 from jaxtuples.estimators._spread import Spread
 
@@ -109,9 +109,9 @@ def arm_means(experiment: Experiment) -> ArmMeans:
     """The arm means and scores of an experiment."""
     outcomes, weights, assignment = experiment.outcomes, experiment.weights, experiment.assignment
     refuse_confounded(assignment)
-    if (members := assignment.members) is not None:
-        slot_weights = None if weights is None else take(weights, members)
-        return block_means(take(outcomes, members), assignment.allocation, slot_weights)
+    if assignment.members is not None:
+        slot_weights = None if weights is None else by_block(assignment, weights)
+        return block_means(by_block(assignment, outcomes), assignment.allocation, slot_weights)
     mass = jnp.ones_like(outcomes) if weights is None else weights
     level = typical(outcomes, weights)
     sizes = sum_by(jnp.ones_like(outcomes), assignment.arm, assignment.arms)

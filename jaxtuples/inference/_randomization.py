@@ -6,10 +6,9 @@ import warnings
 from collections.abc import Callable
 from typing import ParamSpec
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxtuples._checks import floating, is_traced, whole_number
 from jaxtuples._compiling import HOT, jit_with
@@ -17,6 +16,7 @@ from jaxtuples._kernels.indexing import place, take
 from jaxtuples._kernels.linear import matmul
 from jaxtuples._kernels.shuffling import permutation, shuffle_rows
 from jaxtuples._kernels.sorting import argsort
+from jaxtuples._kernels.threefry import fold_in
 from jaxtuples._status import Status
 from jaxtuples.contrasts import Contrast, ContrastLike
 from jaxtuples.designs import UNDECLARED, Assignment
@@ -26,7 +26,7 @@ from jaxtuples.inference._wald import wald
 
 Parameters = ParamSpec("Parameters")
 
-_UNITS_AT_ONCE = 2**18
+_UNITS_AT_ONCE = 2**16
 
 
 class UncheckedShufflesWarning(UserWarning):
@@ -150,28 +150,39 @@ def _share_as_extreme(
     assignment: Assignment,
     draws: int,
 ) -> Float[Array, " statistics"]:
-    observed = statistic(assignment)
-    tolerance = jnp.finfo(observed.dtype).eps ** 0.5
-    threshold = observed * (1 - tolerance) - tolerance
     draws = whole_number("draws", draws)
-    batch = min(max(_UNITS_AT_ONCE // len(assignment.arm), 1), draws)
+    batches = -(-(draws + 1) // max(_UNITS_AT_ONCE // len(assignment.arm), 1))
 
-    def count(total: Array, numbers: Array) -> tuple[Array, None]:
-        shuffled = jax.vmap(lambda n: statistic(_shuffle(jax.random.fold_in(key, n), assignment)))
-        extreme = ~(shuffled(numbers) < threshold) & (numbers < draws)[:, None]
-        return total + extreme.sum(0, dtype=total.dtype), None
+    def of_draw(number: Int[Array, ""]) -> Float[Array, " statistics"]:
+        """Number -1 is the real assignment, so that the estimator is compiled only once."""
+        drawn = _shuffle(fold_in(key, number.astype(jnp.uint32)), assignment)
+        real = assignment._with(_is_tabled=False)
+        return statistic(jax.tree.map(functools.partial(_either, number < 0), real, drawn))
 
-    numbers = jnp.arange(draws + -draws % batch, dtype=jnp.uint32).reshape(-1, batch)
-    total, _ = jax.lax.scan(count, jnp.ones(observed.shape, jnp.int32), numbers)
+    def count(state: tuple[Array, Array], numbers: Array) -> tuple[tuple[Array, Array], None]:
+        found = of_batch(numbers)
+        observed = jnp.where(numbers[0] < 0, found[0], state[0])
+        tolerance = jnp.finfo(found.dtype).eps ** 0.5
+        extreme = ~(found < observed * (1 - tolerance) - tolerance) & (numbers < draws)[:, None]
+        return (observed, state[1] + extreme.sum(0, dtype=jnp.int32)), None
+
+    numbers = jnp.arange(-1, draws + ~draws % batches, dtype=jnp.int32).reshape(batches, -1)
+    of_batch = jax.jit(jax.vmap(of_draw))
+    like = of_batch.eval_shape(numbers[0])
+    start = jnp.zeros(like.shape[1], like.dtype), jnp.zeros(like.shape[1], jnp.int32)
+    (observed, total), _ = jax.lax.scan(count, start, numbers)
     return total.astype(observed.dtype) / (draws + 1)
+
+
+def _either(is_real: Bool[Array, ""], real: Array, drawn: Array) -> Array:
+    return real if real is drawn else jnp.where(is_real, real, drawn)
 
 
 def _shuffle(key: PRNGKeyArray, assignment: Assignment) -> Assignment:
     if assignment.members is not None:
         members = shuffle_rows(key, assignment.members)
-        return Assignment.from_partition(members, assignment.allocation)._marked(
-            assignment._shuffles
-        )
+        arm = Assignment.from_partition(members, assignment.allocation).arm
+        return assignment._with(arm=arm, members=members, _is_tabled=False)
     order = permutation(key, len(assignment.arm))
     if (stratum := assignment.stratum) is None:
         arm = take(assignment.arm, order)
@@ -180,7 +191,7 @@ def _shuffle(key: PRNGKeyArray, assignment: Assignment) -> Assignment:
         arm = place(take(assignment.arm, order), argsort(stratum))
         if assignment.has_leftovers and assignment.allocation.size > 2:
             arm = jnp.where(_drawn_apart(assignment), assignment.arm, arm)
-    return eqx.tree_at(lambda drawn: drawn.arm, assignment, arm)
+    return assignment._with(arm=arm)
 
 
 def _drawn_apart(assignment: Assignment) -> Bool[Array, " units"]:

@@ -10,16 +10,18 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxtuples._checks import covariate_matrix, one_per_unit
+from jaxtuples._fingerprint import Reading
 from jaxtuples._kernels.fusion import unfused
 from jaxtuples._kernels.gradients import guarded
+from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.sharing import without_repeats
 from jaxtuples._kernels.threefry import split
 from jaxtuples._status import Status
-from jaxtuples.designs import Assignment, MatchedDesign
-from jaxtuples.dgps import Population, Process, Sample
+from jaxtuples.designs import Assignment, MatchedDesign, tabled
+from jaxtuples.dgps import Population, Process, Sample, takes_units_alone
 from jaxtuples.estimators import default_estimator
 from jaxtuples.matching import Matching
-from jaxtuples.simulation._plan import Plan, stacked
+from jaxtuples.simulation._plan import Group, Plan, stacked
 from jaxtuples.simulation._rows import Rows, p_values
 from jaxtuples.simulation._truth import effects
 
@@ -59,17 +61,22 @@ class _Chain:
         self._plan, self._draw_key, self._design_key = plan, draw_key, design_key
         self.draw, self.match = functools.cache(self._draw), functools.cache(self._match)
         self.assign, self.reveal = functools.cache(self._assign), functools.cache(self._reveal)
-        self.own_means = functools.cache(self._own_means)
+        self.own_means, self.listed = (
+            functools.cache(self._own_means),
+            functools.cache(self._listed),
+        )
+        self.are_alone = functools.cache(self._are_alone)
 
     def rows(self, index: int) -> Rows:
         plan, group = self._plan, self._plan.groups[index]
-        assignment = self.assign(group.source, group.design)
-        estimator = plan.estimators[group.estimator] or default_estimator(assignment)
+        estimator = plan.estimators[group.estimator]
+        estimator = estimator or default_estimator(self.assign(group.source, group.design))
         contrast = plan.applied[index] or plan.contrasts[group.contrast]
-        x = self.draw(group.source).covariates
+        listing = group.source, group.design, self._is_better_tabled(group)
+        sample, assignment = self.listed(*listing)
 
         def one(seen: _Revealed, truth: Array | None) -> Rows:
-            options = {"covariates": x, "weights": seen.weights}
+            options = {"covariates": sample.covariates, "weights": seen.weights}
             options |= {} if seen.received is None else {"received": seen.received}
             fit = estimator(seen.outcomes, assignment, contrast, **options)
             tested = p_values(fit, truth, plan.tests) if plan.tests and truth is not None else None
@@ -85,7 +92,7 @@ class _Chain:
             truths = own = effects(aimed, estimator, means)
         elif plan.truths is not None:
             truths = plan.truths[index]
-        revealed = self.reveal(group.source, group.design, group.processes)
+        revealed = self.reveal(*listing, group.processes)
         return jax.vmap(sound)(revealed, truths)._replace(sample_truth=own)
 
     def _own_means(
@@ -117,18 +124,46 @@ class _Chain:
         one_per_unit(f"The arms that {type(rule).__name__} assigns", drawn.arm, self._plan.units)
         return drawn if type(rule).__module__.startswith("jaxtuples.") else drawn.checked()
 
-    def _reveal(self, source: int, design: int, processes: tuple[int, ...]) -> _Revealed:
-        dgps, assignment = [self._plan.processes[i] for i in processes], self.assign(source, design)
-        for dgp in dgps:
+    def _is_better_tabled(self, group: Group) -> bool:
+        """Whether to move the units to their slots, rather than scatter arms and gather outcomes.
+
+        That needs processes that take each unit alone, and an estimator that ignores their order.
+        """
+        sample, assignment = self.draw(group.source), self.assign(group.source, group.design)
+        columns = sum(leaf.size for leaf in jax.tree.leaves(sample)) // self._plan.units
+        return (
+            assignment.members is not None
+            and columns <= len(group.processes) + 1
+            and not Reading(self._plan.estimators[group.estimator]).code
+            and self.are_alone(group.source, group.processes)
+        )
+
+    def _are_alone(self, source: int, processes: tuple[int, ...]) -> bool:
+        families = self._families(processes)
+        return all(takes_units_alone(first, self.draw(source)) for first, *_ in families)
+
+    def _listed(self, source: int, design: int, is_tabled: bool) -> tuple[Sample, Assignment]:
+        sample, assignment = self.draw(source), self.assign(source, design)
+        if not is_tabled:
+            return sample, assignment
+
+        def moved(sample: Sample, members: Array) -> Sample:
+            return jax.tree.map(lambda leaf: take(leaf, members.ravel()), sample)
+
+        return unfused(moved, sample, assignment.members), tabled(assignment)
+
+    def _reveal(
+        self, source: int, design: int, is_tabled: bool, processes: tuple[int, ...]
+    ) -> _Revealed:
+        sample, assignment = self.listed(source, design, is_tabled)
+        families = self._families(processes)
+        for dgp, *_ in families:
             if assignment.arms != dgp.arms:
                 raise ValueError(
                     f"{type(self._plan.designs[design]).__name__} assigns {assignment.arms} arms, "
                     f"but {type(dgp).__name__} has {dgp.arms}. Give them the same number."
                 )
-        return unfused(
-            functools.partial(_observe, self._guard, self._families(processes), self.draw(source)),
-            assignment.arm,
-        )
+        return unfused(functools.partial(_observe, self._guard, families, sample), assignment.arm)
 
     def _families(self, processes: tuple[int, ...]) -> list[list[Process]]:
         return [[self._plan.processes[i] for i in run] for run in self._plan.families(processes)]

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxtuples import matching
 from jaxtuples._text import counted
-from jaxtuples.designs import Assignment, Confounding
+from jaxtuples.designs import Assignment, Confounding, tabled
 from jaxtuples.estimators import Experiment
 from jaxtuples.numpy._analysis._inputs import Case, Inputs
 from jaxtuples.numpy._analysis._layout import MUCH, Layout
@@ -22,6 +22,7 @@ class Observed(eqx.Module):
     """Units block by block in matched order, and by arm within each. A cluster is its mean.
 
     `counts` is the usual make-up of a block, and `is_regular` says that every block has it.
+    With `is_even`, all the weights are the same, and the core can do without them.
     """
 
     outcomes: Float[np.ndarray, " units"]
@@ -35,12 +36,14 @@ class Observed(eqx.Module):
     is_regular: bool = eqx.field(static=True)
     has_leftovers: bool = eqx.field(static=True)
     confounding: Confounding | None = None
+    is_even: bool = eqx.field(static=True, default=False)
 
     def experiment(self) -> Experiment:
         """Blocks of one make-up, or else strata."""
         if self.is_regular:
             members = jnp.arange(len(self.arm), dtype=jnp.int32).reshape(self.blocks, -1)
             assignment = Assignment(self.arm, arms=self.counts, members=members, exchangeable=True)
+            assignment = tabled(assignment)
         else:
             assignment = Assignment(
                 self.arm,
@@ -51,7 +54,8 @@ class Observed(eqx.Module):
                 confounding=self.confounding,
                 exchangeable=True,
             )
-        columns = (self.outcomes, self.covariates, self.weights, self.received)
+        weights = None if self.is_even else self.weights
+        columns = (self.outcomes, self.covariates, weights, self.received)
         y, *others = (None if column is None else jnp.asarray(column) for column in columns)
         assert y is not None
         return Experiment(y, assignment, *others)
@@ -183,6 +187,7 @@ def arrange(
         is_regular=is_regular and options.variance != "stratified",
         has_leftovers=has_leftovers,
         confounding=confounding,
+        is_even=not np.ptp(weights),
     )
 
 
