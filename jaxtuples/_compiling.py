@@ -1,17 +1,17 @@
 """Compiling for a short wait, where this XLA has the options for it."""
 
-import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ParamSpec, TypeVar, cast
 
-import equinox as eqx
 import jax
 
 from jaxtuples._checks import is_traced
 from jaxtuples._editions import Edition
 from jaxtuples._forks import refuse_if_forked
 from jaxtuples._hazards import explained
+from jaxtuples._kept import kept
+from jaxtuples._skeleton import Skeleton
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
@@ -28,31 +28,6 @@ MANY_AXES = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVI
 # Without LLVM's optimiser, compiling takes a third of that again and running about twice as long.
 ONCE = HOT | {"xla_backend_optimization_level": 0}
 _UNKNOWN: set[tuple[str, Any]] = set()
-
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class Skeleton:
-    """A pytree without its arrays, whose places None marks.
-
-    `eqx.filter_jit` keeps every program for good. A jitted function that closes over a skeleton,
-    and takes only the arrays, is let go with all that it holds.
-    """
-
-    others: tuple[Any, ...]
-    structure: Any
-
-    @classmethod
-    def split(cls, tree: Any) -> tuple["Skeleton", list[Any]]:
-        """The skeleton of `tree`, and its arrays."""
-        leaves, structure = jax.tree.flatten(tree)
-        others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-        return cls(others, structure), list(filter(eqx.is_array, leaves))
-
-    def fill(self, arrays: Iterable[Any]) -> Any:
-        """The tree, with these arrays."""
-        each = iter(arrays)
-        return self.structure.unflatten(next(each) if x is None else x for x in self.others)
 
 
 def lenient(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
@@ -95,9 +70,14 @@ def jit_with(
 
     def decorate(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
         def jitted(given: Skeleton, is_outermost: bool) -> Callable[..., Any]:
-            def traced(arrays: list[Any]) -> tuple[Skeleton, list[Any]]:
+            def run(arrays: list[Any]) -> Result:
                 arguments, keywords = given.fill(arrays)
-                return Skeleton.split(cast(Any, function)(*arguments, **keywords))
+                return cast(Any, function)(*arguments, **keywords)
+
+            def traced(arrays: list[Any]) -> tuple[Skeleton, list[Any]]:
+                if not is_outermost:
+                    return Skeleton.split(run(arrays))
+                return Skeleton.split(kept(run, [arrays], (function, given.fill(arrays))))
 
             traced.__name__ = function.__name__
             return jax.jit(traced, compiler_options=supported(options) if is_outermost else None)

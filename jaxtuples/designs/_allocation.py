@@ -10,8 +10,10 @@ from jaxtyping import Array, Float, Int
 
 from jaxtuples._checks import MOST_INDEXED, whole_number
 from jaxtuples._kernels.indexing import take
+from jaxtuples._kernels.linear import row_sums
 
 Arms = int | Sequence[int]
+_FEW_ARMS = 16  # Up to here, slices compile soon enough, and they run faster than a scatter.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,17 +60,28 @@ class Allocation:
         slot = jax.lax.rem(position, jnp.asarray(self.size, position.dtype))
         if isinstance(self.counts, int):
             return jax.lax.div(slot, jnp.asarray(self.counts, position.dtype))
-        return take(np.repeat(np.arange(self.arms, dtype=np.int32), self.counts), slot)
+        return take(self._arms, slot)
+
+    def total(self, slots: Float[Array, "*batch size"]) -> Float[Array, "*batch arms"]:
+        """The sum over each arm's slots."""
+        if isinstance(self.counts, int):
+            return row_sums(slots.reshape(*slots.shape[:-1], self.arms, self.counts))
+        if self.arms <= _FEW_ARMS:
+            parts = jnp.split(slots, np.cumsum(self.counts[:-1]), -1)
+            return jnp.stack(list(map(row_sums, parts)), -1)
+        totals = jnp.zeros_like(slots, shape=(*slots.shape[:-1], self.arms))
+        return totals.at[..., self._arms].add(slots)
 
     def average(self, slots: Float[Array, "*batch size"]) -> Float[Array, "*batch arms"]:
         """The mean over each arm's slots."""
-        if isinstance(self.counts, int):
-            return slots.reshape(*slots.shape[:-1], self.arms, self.counts).mean(-1)
-        totals = jnp.zeros_like(slots, shape=(*slots.shape[:-1], self.arms))
-        totals = totals.at[..., self.arm_of(jnp.arange(self.size))].add(slots)
-        return totals / self.per_arm
+        return self.total(slots) / (self.counts if isinstance(self.counts, int) else self.per_arm)
 
     def repeat(self, values: Float[Array, "*batch arms"]) -> Float[Array, "*batch size"]:
         """Each arm's value in each of its slots."""
-        counts = self.counts if isinstance(self.counts, int) else self.per_arm
-        return jnp.repeat(values, counts, axis=-1)
+        if isinstance(self.counts, int):
+            return jnp.repeat(values, self.counts, axis=-1)
+        return jnp.asarray(values)[..., self._arms]
+
+    @property
+    def _arms(self) -> Int[np.ndarray, " size"]:
+        return np.repeat(np.arange(self.arms, dtype=np.int32), self.counts)

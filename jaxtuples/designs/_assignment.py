@@ -176,6 +176,8 @@ class Assignment(eqx.Module):
         if self.members is None:
             return None if self.confounding is None else self.stratum
         blocks = jnp.arange(self.arm.shape[-1], dtype=jnp.int32) // self.allocation.size
+        if self._is_tabled:
+            return blocks
         scatter = lenient(jnp.vectorize(place, signature="(n),(n)->(n)"))
         return scatter(blocks, self.members.reshape(self.arm.shape))
 

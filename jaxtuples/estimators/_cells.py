@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxtuples._kernels.indexing import take
-from jaxtuples._kernels.linear import matmul, row_sums, safe_divide
+from jaxtuples._kernels.linear import safe_divide
 from jaxtuples._status import Status, flag
 from jaxtuples.designs import Allocation, Assignment, by_block
 from jaxtuples.estimators._estimator import Experiment
@@ -173,11 +173,7 @@ class EqualCells(Cells):
         return self.assignment.allocation
 
     def totals(self, values: Float[Array, "blocks size"]) -> Float[Array, "blocks arms"]:
-        if self.allocation.counts == 1:
-            return values
-        if isinstance(self.allocation.counts, int):
-            return row_sums(jnp.reshape(values, (*self.counts.shape, -1)))
-        return matmul(values, np.eye(self.allocation.arms, dtype=values.dtype)[self.arm])
+        return self.allocation.total(values)
 
     def at_units(self, table: Float[Array, "#blocks #arms"]) -> Float[Array, "#blocks size"]:
         return self.allocation.repeat(jnp.broadcast_to(table, self.counts.shape))

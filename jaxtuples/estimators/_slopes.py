@@ -142,7 +142,7 @@ def _within(values: Float[Array, "... size"], weights: Float[Array, "... size"])
 
 
 def _by_arm(values: Float[Array, "... blocks size"], allocation: Allocation) -> Array:
-    return allocation.average(values.sum(-2)) * allocation.per_arm.astype(values.dtype)
+    return allocation.total(values.sum(-2))
 
 
 def _others(by_fold: Float[Array, "folds ..."]) -> Float[Array, "folds ..."]:

@@ -10,10 +10,11 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int, PRNGKeyArray, UInt32
 
-from jaxtuples._compiling import HOT, MANY_AXES, ONE_CORE, Skeleton, supported
+from jaxtuples._compiling import HOT, MANY_AXES, ONE_CORE, supported
 from jaxtuples._editions import Edition
+from jaxtuples._kept import kept
+from jaxtuples._skeleton import Skeleton
 from jaxtuples.simulation._chunks import run_steps
-from jaxtuples.simulation._kept import kept
 from jaxtuples.simulation._plan import Plan
 from jaxtuples.simulation._rows import Rows
 from jaxtuples.simulation._threads import in_background

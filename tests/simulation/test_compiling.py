@@ -1,19 +1,26 @@
 """How often programs are compiled, with which options, and where they are kept."""
 
 import contextlib
+import functools
 import stat
 import warnings
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.experimental.compilation_cache import compilation_cache
+from scipy import stats
 
 import jaxtuples as jt
 import jaxtuples.numpy as jtn
 from jaxtuples import _compiling
+from jaxtuples.simulation import Scenario
+from jaxtuples.simulation._plan import Plan
+from jaxtuples.simulation._replication import replicate
+from jaxtuples.simulation._truth import truths
 
-KEY, PAIRS = jax.random.key(0), jt.designs.MatchedTuples(2)
+KEY, NU, PAIRS = jax.random.key(0), [-1, 1], jt.designs.MatchedTuples(2)
 
 
 @contextlib.contextmanager
@@ -118,7 +125,7 @@ def test_the_cache_keeps_traces_of_our_own_parts_only(no_cache_yet, tmp_path, mo
     run(Shifted(0.2))
     assert not list(folder.glob("*-traced"))
     run(jt.dgps.TwoFactor(1, 0))
-    (stored,) = folder.glob("*-traced")
+    stored = max(folder.glob("*-traced"), key=lambda path: path.stat().st_size)
     with monkeypatch.context() as patch:
         patch.delattr(jax.export, "export")
         np.testing.assert_array_equal(run(jt.dgps.TwoFactor(1, 0.5)), expected)
@@ -128,3 +135,74 @@ def test_the_cache_keeps_traces_of_our_own_parts_only(no_cache_yet, tmp_path, mo
     with warnings.catch_warnings(action="ignore"):  # Equinox's, of a NumPy scalar as a setting.
         first, second = (run(jt.dgps.TwoFactor(1, 0.5), hc) for hc in np.arange(2))
     assert (second > first).all()
+
+
+def test_the_cache_keeps_the_traces_of_an_analysis(no_cache_yet, tmp_path, monkeypatch):
+    def analyze():
+        jax.clear_caches()
+        return jtn.analyze(np.cos(np.arange(24)), np.arange(24) % 2, np.arange(24) // 2).to_json()
+
+    jt.enable_cache(tmp_path / "cache")
+    expected = analyze()
+    monkeypatch.delattr(jt.estimators.Estimator, "__call__")
+    assert analyze() == expected
+
+
+def test_processes_that_differ_in_parameters_are_traced_as_often_as_one():
+    def traces(effects):
+        def outcome(x, arm, noise, effect):
+            calls.append(arm)
+            return effect * arm + x[:, 0] * noise
+
+        calls = []
+        dgps = {e: jt.dgps.FromFunction(outcome, arms=2, parameters={"effect": e}) for e in effects}
+        designs = {"pairs": PAIRS, "coins": jt.designs.Bernoulli(2)}
+
+        def run():
+            return jt.simulate(KEY, dgps, designs, [-1, 1], units=20, replications=64)
+
+        jax.eval_shape(run)
+        return len(calls)
+
+    assert traces([0.1]) == traces(np.linspace(0, 1, 18).tolist())
+
+
+def test_a_familys_truths_are_each_its_own():
+    def outcome(x, arm, noise, shift):
+        return 1.0 * (x.sum(1) + shift * arm > noise)
+
+    shifts, process = [0.0, 0.5, 2.0], functools.partial(jt.dgps.FromFunction, arms=2, covariates=3)
+    dgps = [process(outcome, parameters={"shift": shift}) for shift in shifts]
+    dgps.insert(1, process(shifted, parameters={"effect": 7}))
+    (found,) = truths(Plan([Scenario(dgp, PAIRS, NU) for dgp in dgps], 20))
+    expected = np.insert(stats.norm.cdf(np.array(shifts) / 2) - 0.5, 1, 7)
+    np.testing.assert_allclose(found.values[:, 0], expected, atol=2e-4)
+
+
+@pytest.mark.parametrize("neighbour", [0, 1])
+def test_units_move_to_their_slots_only_where_that_changes_nothing(neighbour):
+    def outcome(x, arm, noise):
+        return x[:, 0] + noise + (jnp.roll(arm, 1) if neighbour else arm)
+
+    def by_hand(key):
+        draw_key, design_key = jax.random.split(key)
+        drawn = PAIRS(design_key, (units := dgp(draw_key, 20)).covariates)
+        return jt.estimators.Blocked()(units.outcomes(drawn.arm), drawn, NU).std_error
+
+    dgp = jt.dgps.FromFunction(outcome, arms=2, means=[0, 0])
+    plan = Plan([Scenario(dgp, PAIRS, NU, "auto")], 20)
+    ours = jax.jit(lambda key: replicate(plan, key)[0].std_error[0, 0]).lower(KEY)
+    assert ("scatter" in ours.as_text().partition("func.func private")[0]) == neighbour
+    np.testing.assert_allclose(ours.compile()(KEY), jax.jit(by_hand)(KEY), 1e-5)
+
+
+def test_a_randomization_test_traces_its_estimator_once():
+    class Counted(jt.estimators.Estimator):
+        def estimate(self, experiment, contrast):
+            calls.append(contrast)
+            return jt.estimators.Tuples().estimate(experiment, contrast)
+
+    calls, y = [], np.arange(20.0)
+    test = functools.partial(jt.inference.randomization_p_value, draws=99, estimator=Counted())
+    jax.eval_shape(lambda: test(KEY, y, PAIRS(KEY, y), NU))
+    assert len(calls) == 1

@@ -7,7 +7,11 @@ depends on, which no digest of a user's code could promise.
 import contextlib
 import dataclasses
 import hashlib
+import itertools
+import pickle
+import types
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import equinox as eqx
@@ -18,6 +22,9 @@ from jaxtuples._atomic import write_atomically
 from jaxtuples._cache import enabled_folder
 from jaxtuples._checks import is_traced
 from jaxtuples._fingerprint import digest_of, library_digest
+from jaxtuples._skeleton import Skeleton
+
+_Kept = tuple["jax.export.Exported", Skeleton]
 
 
 def kept(function: Callable[..., Any], arguments: Sequence[Any], parts: Any) -> Any:
@@ -29,18 +36,41 @@ def kept(function: Callable[..., Any], arguments: Sequence[Any], parts: Any) -> 
     versions = [module.__version__ for module in (jax, jax.lib, eqx, np)]
     text = repr((described, settings, versions, library_digest(), jax.default_backend()))
     path = folder / f"jaxtuples-{hashlib.sha256(text.encode()).hexdigest()}-traced"
+    if (found := _read(path)) is None:
+        try:
+            found = _exported(function, arguments)
+        except NotImplementedError:  # A host callback, as in the exact matcher.
+            return function(*arguments)
+        _write(path, *found)
+    program, result = found
+    return result.fill(program.call(*arguments))
+
+
+def _exported(function: Callable[..., Any], arguments: Sequence[Any]) -> _Kept:
+    results = []
+
+    def flat(*arguments: Any) -> list[Any]:
+        result, arrays = Skeleton.split(function(*arguments))
+        results.append(result)
+        return arrays
+
+    return jax.export.export(jax.jit(flat))(*arguments), results[0]
+
+
+def _read(path: Path) -> _Kept | None:
     with contextlib.suppress(OSError):
         check, content = (stored := path.read_bytes())[:32], stored[32:]
         if hashlib.sha256(content).digest() == check:
-            return jax.export.deserialize(bytearray(content)).call(*arguments)
-    try:
-        exported = jax.export.export(jax.jit(function))(*arguments)
-    except NotImplementedError:  # A host callback, as in the exact matcher.
-        return function(*arguments)
-    content = bytes(exported.serialize())
+            program, result = pickle.loads(content)  # The folder is private, as it holds code.
+            return jax.export.deserialize(program), Skeleton.split(result)[0]
+    return None
+
+
+def _write(path: Path, program: "jax.export.Exported", result: Skeleton) -> None:
+    # A module's structure does not survive pickling, so the module goes, with empty arrays.
+    content = pickle.dumps((program.serialize(), result.fill(itertools.repeat(np.empty(0)))))
     with contextlib.suppress(OSError):
         write_atomically(path, hashlib.sha256(content).digest() + content, overwrite=True)
-    return exported.call(*arguments)
 
 
 def _describe(part: Any) -> str | None:
@@ -49,11 +79,16 @@ def _describe(part: Any) -> str | None:
         return repr(part)
     if eqx.is_array(part):  # One that is not traced is a setting, such as a NumPy scalar.
         return repr(jax.typeof(part)) if is_traced(part) else digest_of(part)
+    if isinstance(part, types.FunctionType):
+        is_plain = part.__module__.startswith("jaxtuples.") and "<" not in part.__qualname__
+        return f"{part.__module__}.{part.__qualname__}" if is_plain else None
     is_ours = type(part).__module__.startswith("jaxtuples.")
     if is_ours and dataclasses.is_dataclass(part):
         children = [getattr(part, field.name) for field in dataclasses.fields(part)]
     elif type(part) in (tuple, list) or (is_ours and isinstance(part, Sequence)):
         children = part
+    elif type(part) is dict:
+        children = list(part.items())
     else:
         return None
     texts = list(map(_describe, children))
