@@ -1,5 +1,6 @@
 """Tables 7, 9 and 11: capital grants to Ghanaian firms (Fafchamps et al., 2014)."""
 
+import warnings
 from typing import Any
 
 import jax.numpy as jnp
@@ -104,14 +105,16 @@ def _effects(
             used = is_quadruplet & np.isin(block, block[rows])
             if missing == "drop_blocks":
                 used &= ~np.isin(block, block[np.isnan(y)])
-            fit = jtn.analyze(
-                np.where(rows, y, np.nan)[used],
-                arm[used],
-                block[used],
-                contrast=CONTRASTS,
-                variance=variance,
-                missing="available",
-            )
+            with warnings.catch_warnings():  # The paper's tests are wanted, whatever their level.
+                warnings.filterwarnings("ignore", ".* too skewed", jtn.DataWarning)
+                fit = jtn.analyze(
+                    np.where(rows, y, np.nan)[used],
+                    arm[used],
+                    block[used],
+                    contrast=CONTRASTS,
+                    variance=variance,
+                    missing="available",
+                )
             for index, effect in enumerate(("cash", "in_kind")):
                 cells[variance, group, effect] = fit.estimate[index], None
                 cells[variance, group, f"{effect}_se"] = fit.std_error[index], None
