@@ -77,7 +77,7 @@ def test_mappings_share_draws_and_match_separate_runs():
     dgps = {"one": jt.dgps.TwoFactor(1), "three": jt.dgps.TwoFactor(3, 0.2)}
     designs = {"MT": Counted(), "C": jt.designs.Complete(4)}
     studies = run(dgps, designs, estimator={"usual": None, "robust": "robust"})
-    assert len(calls) == 1
+    assert len(calls) == 1 + 2  # Once for all the scenarios, and twice to look for frozen draws.
     assert len(studies) == 8
     chex.assert_trees_all_close(studies["three", "MT", "usual"], run(), atol=1e-5)
     ratios = studies.diagnose(baseline="MT")
