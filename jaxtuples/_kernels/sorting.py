@@ -7,6 +7,7 @@ could not tell apart are then put right.
 """
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -71,7 +72,7 @@ def _pack(rows: Real[Array, "rows n"]) -> UInt32[Array, "rows n"]:
     return level << bits | lax.broadcasted_iota(jnp.uint32, rows.shape, 1)
 
 
-def _folded(pick: jnp.ufunc, rows: Real[Array, "rows n"]) -> Real[Array, "rows 1"]:
+def _folded(pick: Any, rows: Real[Array, "rows n"]) -> Real[Array, "rows 1"]:
     """Each row's extreme. A reduction is slow, so stretches that may overlap are compared first."""
     width = -(-rows.shape[1] // _FOLDS)
     starts = np.linspace(0, rows.shape[1] - width, _FOLDS).round().astype(int).tolist()
