@@ -23,3 +23,15 @@ CHOICES = {  # Those of `analyze`.
     "adjustment": ("linear", "cross_fit"),
     "multiplicity": ("holm", "benjamini_hochberg", "max_t"),
 }
+DATA_OF = {  # The paper's tables, and the file that each needs.
+    "table3": None,
+    "table4": None,
+    "table5": "schools",
+    "table6": "schools",
+    "table7": "ghana",
+    "table8": None,
+    "table9": "ghana",
+    "table10": "schools",
+    "table11": "ghana",
+    "power-curves": "schools",
+}

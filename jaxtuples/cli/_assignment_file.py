@@ -7,7 +7,7 @@ from jaxtyping import Int
 
 from jaxtuples._text import counted, listing
 from jaxtuples.cli._files import Columns, Sheet, fold, tidy
-from jaxtuples.cli._options import read_covariates
+from jaxtuples.cli._input import read_covariates
 from jaxtuples.numpy import Categories, Record, Role, carried_column
 
 

@@ -8,7 +8,7 @@ from jaxtuples._lazy import on_first_use
 if TYPE_CHECKING:
     from jaxtuples.numpy._analysis import Analysis, analyze
     from jaxtuples.numpy._arrays import blocks, factorial_effects, simulate
-    from jaxtuples.numpy._designing import MOST_UNITS as MOST_UNITS
+    from jaxtuples.numpy._conventions import MOST_UNITS as MOST_UNITS
     from jaxtuples.numpy._designing import Plan, PowerTable, design, power
     from jaxtuples.numpy._designing import assignment_columns as assignment_columns
     from jaxtuples.numpy._inputs import DataWarning
@@ -24,7 +24,8 @@ else:
         __name__,
         _analysis=["Analysis", "analyze"],
         _arrays=["blocks", "factorial_effects", "simulate"],
-        _designing=["MOST_UNITS", "Plan", "PowerTable", "design", "power", "assignment_columns"],
+        _conventions=["MOST_UNITS"],
+        _designing=["Plan", "PowerTable", "design", "power", "assignment_columns"],
         _inputs=["DataWarning", "imputed"],
         _presenting=["Report", "report"],
         _recording=["Categories", "Record", "Role", "carried_column", "follow"],

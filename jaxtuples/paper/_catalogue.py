@@ -1,26 +1,15 @@
-"""Every table, and the data that it needs."""
+"""Every table by its name."""
 
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+from jaxtuples._choices import DATA_OF
 from jaxtuples.paper._ghana import table7, table9, table11
 from jaxtuples.paper._models import table3, table4, table8
 from jaxtuples.paper._schools import SIMULATED, simulated_tables, table10
 from jaxtuples.paper._table import Settings, Table
 
-DATA_OF = {
-    "table3": None,
-    "table4": None,
-    "table5": "schools",
-    "table6": "schools",
-    "table7": "ghana",
-    "table8": None,
-    "table9": "ghana",
-    "table10": "schools",
-    "table11": "ghana",
-    "power-curves": "schools",
-}
 _ALONE = {
     make.__name__: make for make in (table3, table4, table7, table8, table9, table10, table11)
 }

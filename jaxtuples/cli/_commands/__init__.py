@@ -1,11 +1,9 @@
-"""One module for each command, with its `add_arguments`, its `run` and an `EXAMPLE`."""
+"""One module for each command, with its `run`."""
 
-from jaxtuples.cli._commands import _analyze, _design, _power, _reproduce, _verify
+import argparse
+import importlib
 
-COMMANDS = {
-    "design": _design,
-    "verify": _verify,
-    "analyze": _analyze,
-    "power": _power,
-    "reproduce": _reproduce,
-}
+
+def run(options: argparse.Namespace) -> int:
+    """Import the chosen command alone, run it, and return its exit status."""
+    return importlib.import_module(f"{__name__}._{options.command}").run(options) or 0

@@ -1,118 +1,27 @@
-"""Estimate the effects in an experiment."""
+"""`analyze`: from a file's columns to the table of effects."""
 
 import argparse
 import difflib
 import functools
 import math
 import re
-from pathlib import Path
 from typing import Any
 
 import jaxtuples.numpy as jtn
 from jaxtuples._choices import CHOICES
+from jaxtuples.cli._arguments import pairs
 from jaxtuples.cli._assignment_file import Assigned
-from jaxtuples.cli._files import (
-    FIGURES,
-    TABLES,
-    Columns,
-    Sheet,
-    check_target,
-    check_totals,
-    fold,
-    note,
-    write_figure,
-    write_sheet,
-)
-from jaxtuples.cli._options import (
-    add_covariate_options,
-    add_file_options,
-    names,
-    numbers,
-    one_or_more,
-    open_columns,
-    pairs,
-    possible_titles,
-    read_covariates,
-)
+from jaxtuples.cli._commands._cache import use_cache
+from jaxtuples.cli._files import Columns, Sheet, check_totals, fold, note, write_figure, write_sheet
+from jaxtuples.cli._input import one_or_more, open_columns, possible_titles, read_covariates
 
-EXAMPLE = "results.csv --outcome score --plot effects.png"
-_RECORDED = "default: as the file records, or else"
-_CHOICES = {
-    "variance": ("auto", "auto is tuples, unless neighbouring blocks demonstrably differ"),
-    "population": (
-        "units",
-        "average over the population that the units came from, this sample, or the population "
-        "that whole blocks came from",
-    ),
-    "missing": ("raise", "what to do with missing outcomes"),
-    "irregular": ("keep", "blocks of another make-up; drop_lacking drops those that lack an arm"),
-    "leftovers": ("drop", "the units that design left over"),
-    "adjustment": (None, "how to adjust; default: cross_fit for a balanced design, or else linear"),
-    "multiplicity": (None, "adjust p-values over all the effects"),
-}
-_PASSED_ON = (*_CHOICES, "order", "joint", "draws", "seed", "alpha")
+_PASSED_ON = (*CHOICES, "order", "joint", "draws", "seed", "alpha")
 # Slips and other languages' spellings, but no other words, such as black or clock.
 _LIKE_BLOCK = re.compile(r"bll?o*c*k|blcok|bolck|lbock|bloque|bloc")
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """Declare the command's options."""
-    add = parser.add_argument
-    add("--outcome", type=names, required=True, metavar="Y,Z", help="one or more columns")
-    text = (
-        "the label or code that counts as 1; repeatable, and Y=LABEL for one outcome; default: yes"
-    )
-    add("--event", action="append", metavar="LABEL", help=text)
-    arms = parser.add_mutually_exclusive_group().add_argument
-    arms("--arm", metavar="COLUMN", help=f"each row's arm; {_RECORDED} arm")
-    text = f"columns, with any levels or low level; {_RECORDED} none"
-    arms("--factors", type=pairs(str, ""), metavar="A=LOW:HIGH,B", help=text)
-    blocks = parser.add_mutually_exclusive_group().add_argument
-    text = f"the columns that give each row's block; {_RECORDED} any column block"
-    blocks("--block", metavar="A,B", help=text)
-    blocks("--no-blocks", action="store_true", help="the units were completely randomized")
-    add("--prefix", metavar="TEXT", help="which design, if the file has several")
-    text = f"the arm that effects are against, or every factor's low level; {_RECORDED} a guess"
-    add("--control", metavar="ARM", help=text)
-    add("--contrast", action="append", metavar="NAME:A=1,B=-1", help="repeatable; or 'pairs'")
-    add(
-        "--order",
-        type=int,
-        metavar="K",
-        help="the most factors in an effect or alias; default: all",
-    )
-    for name, (default, purpose) in _CHOICES.items():
-        add(f"--{name}", choices=CHOICES[name], default=default, help=purpose)
-    text = "covariates to adjust for; default: those of a balanced design, or else none"
-    add("--adjust", type=names, default=[], metavar="A,B", help=text)
-    text = "covariates to pair the blocks on; default: the order of their labels"
-    add("--neighbours", "--neighbors", type=names, default=[], metavar="A,B", help=text)
-    add_covariate_options(parser)
-    add("--cluster", metavar="A,B", help=f"groups that were assigned whole; {_RECORDED} none")
-    add("--weights", metavar="COLUMN", help="sampling weights")
-    add("--received", metavar="COLUMN", help="the treatment taken, for the effect on compliers")
-    text = "test all effects against this, or each against its own, as in A=1,B=2; default: 0"
-    add("--null", type=_nulls, default=[0], metavar="X", help=text)
-    add("--subgroup", metavar="COLUMN", help="analyse each of its values apart")
-    text = "test that all effects, or these, equal their null"
-    add("--joint", type=names, nargs="?", const=True, default=False, metavar="A,B", help=text)
-    add("--draws", type=int, metavar="N", help="shuffles in a randomization test; needs --seed")
-    add("--seed", type=int, metavar="S", help="a whole number that fixes those shuffles")
-    add("--alpha", type=float, default=0.05, metavar="A", help="one less the intervals' coverage")
-    form = parser.add_mutually_exclusive_group().add_argument
-    form("--json", action="store_true", help="print JSON")
-    form("--latex", action="store_true", help="print a LaTeX table")
-    add("--out", type=Path, metavar="FILE", help="write the effects as a table")
-    add("--plot", type=Path, metavar="FILE", help="draw a forest plot")
-    add("--half-normal", type=Path, metavar="FILE", help="draw a half-normal plot")
-    add_file_options(parser)
-
-
 def run(options: argparse.Namespace) -> None:
     """Analyse, print, and write any files."""
-    check_target(options.out, TABLES, options.overwrite, spare=options.file)
-    for path in (options.plot, options.half_normal):
-        check_target(path, FIGURES, options.overwrite, spare=options.file)
     wanted = [*options.outcome, *(options.factors or [options.arm or "arm"]), *options.adjust]
     wanted += [options.subgroup, options.weights, options.received, jtn.Record.DESIGN]
     wanted += [*possible_titles(options.cluster), *possible_titles(options.block or "block")]
@@ -143,7 +52,9 @@ def run(options: argparse.Namespace) -> None:
         _check_rows(options, assigned)
         given = jtn.follow(assigned.record, functools.partial(assigned.read, columns), arm, **given)
     outcomes = {name: columns.outcome(name) for name in options.outcome}
-    fit = jtn.analyze(outcomes, arm, _blocks(options, columns, blocks, assigned), **given)
+    block = _blocks(options, columns, blocks, assigned)
+    use_cache()
+    fit = jtn.analyze(outcomes, arm, block, **given)
     if options.out:
         table = fit.columns()
         # Not every format holds infinity, so the end of an unbounded interval is left blank.
@@ -229,10 +140,6 @@ def _event(texts: list[str] | None, outcomes: list[str]) -> Any:
     if own and sum(map(len, own.values())) < len(texts or ()):
         raise ValueError("Name the outcome in every --event, as in --event Y=LABEL, or in none.")
     return own or texts
-
-
-def _nulls(text: str) -> list[float] | dict[str, float]:
-    return pairs(float)(text) if "=" in text else numbers(text)
 
 
 def _null(given: list[float] | dict[str, float], *, is_factorial: bool) -> Any:

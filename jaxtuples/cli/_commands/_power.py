@@ -1,54 +1,24 @@
-"""Compare the power of designs over sample sizes, from a pilot file."""
+"""`power`: from a pilot file to the table of power."""
 
 import argparse
-from pathlib import Path
 
 import jaxtuples.numpy as jtn
-from jaxtuples.cli._files import FIGURES, check_target, check_totals, write_figure
-from jaxtuples.cli._options import (
-    add_covariate_options,
-    add_file_options,
-    names,
-    open_columns,
-    pairs,
-    read_covariates,
-    whole_numbers,
-)
-
-EXAMPLE = "pilot.csv --outcome score --covariates pupils --arms 3 --effect 2 --units 150,300"
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """Declare the command's options."""
-    add = parser.add_argument
-    add("--outcome", required=True, metavar="Y", help="the pilot's outcome")
-    add("--covariates", type=names, required=True, metavar="A,B", help="columns to match on")
-    add_covariate_options(parser)
-    add("--arms", type=_arms, required=True, metavar="N", help="their number, or their labels")
-    add(
-        "--effect",
-        type=float,
-        required=True,
-        help="in the outcome's units, with its sign",
-    )
-    add("--units", type=whole_numbers, required=True, metavar="N,M", help="sample sizes")
-    add("--target", type=float, default=0.8, metavar="POWER", help="the power to find a size for")
-    add("--alpha", type=float, default=0.05, metavar="A", help="the level of the test")
-    add("--seed", type=int, default=0, metavar="S", help="fixes the simulated units")
-    add("--json", action="store_true", help="print JSON")
-    add("--plot", type=Path, metavar="FILE", help="draw power against sample size")
-    add_file_options(parser)
+from jaxtuples.cli._commands._cache import use_cache
+from jaxtuples.cli._files import check_totals, write_figure
+from jaxtuples.cli._input import open_columns, read_covariates
 
 
 def run(options: argparse.Namespace) -> None:
     """Forecast and print."""
-    check_target(options.plot, FIGURES, options.overwrite, spare=options.file)
     columns = open_columns(options, [options.outcome, *options.covariates])
     check_totals(columns, [options.outcome, *options.covariates])
     remedy = "Fill it in, or leave that row out."
+    x = read_covariates(columns, options.covariates, options.categorical, remedy)
+    y = columns.complete(options.outcome, columns.numbers(options.outcome), remedy)
+    use_cache()
     table = jtn.power(
-        read_covariates(columns, options.covariates, options.categorical, remedy),
-        columns.complete(options.outcome, columns.numbers(options.outcome), remedy),
+        x,
+        y,
         arms=options.arms,
         effect=options.effect,
         units=options.units,
@@ -58,11 +28,3 @@ def run(options: argparse.Namespace) -> None:
     )
     write_figure(options.plot, table.plot, options.overwrite)
     print(table.to_json() if options.json else table)
-
-
-def _arms(text: str) -> int:
-    if text.strip().isdigit():
-        return int(text)
-    if len(set((counts := pairs(int, 1)(text)).values())) > 1:
-        raise argparse.ArgumentTypeError("the forecast is for equal arms; leave out the counts")
-    return len(counts)

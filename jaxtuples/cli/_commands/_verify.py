@@ -1,4 +1,4 @@
-"""Draw an assignment again from its file's record, and name any row that differs."""
+"""`verify`: an assignment file against its design, drawn again."""
 
 import argparse
 import functools
@@ -6,21 +6,16 @@ import functools
 import numpy as np
 from jaxtyping import Bool
 
+import jaxtuples.numpy as jtn
 from jaxtuples._text import counted, format_table, listing
 from jaxtuples.cli._assignment_file import Assigned
+from jaxtuples.cli._commands._cache import use_cache
 from jaxtuples.cli._files import Columns, find_label, note
-from jaxtuples.cli._options import add_file_options, open_columns
-from jaxtuples.numpy import Record, design
+from jaxtuples.cli._input import open_columns
+from jaxtuples.numpy import Record
 
-EXAMPLE = "assigned.csv"
 _DIFFERS, _MOST_SHOWN = 1, 200
 _ROUNDING = 1e-6  # Stata may keep a covariate in single precision.
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """Declare the command's options."""
-    parser.add_argument("--prefix", metavar="TEXT", help="which design, if the file has several")
-    add_file_options(parser, writes=False)
 
 
 def run(options: argparse.Namespace) -> int:
@@ -35,7 +30,8 @@ def run(options: argparse.Namespace) -> int:
         raise ValueError(f"{problem} Every unit takes part in the matching, so give each one row.")
     columns = Columns(columns.sheet.rows(np.argsort(found.numbers).tolist()), options.decimal)
     read = functools.partial(found.read, columns, is_complete=True)
-    plan = design(**found.record.arguments(read))
+    use_cache()
+    plan = jtn.design(**found.record.arguments(read))
     if found.record.carried:
         _compare_copies(columns, found)
     seeds = np.full(found.record.rows, found.record.seed)

@@ -4,23 +4,12 @@ from jaxtuples.cli._files._read import read_sheet
 from jaxtuples.cli._files._sheet import Sheet, fold, note, tidy
 from jaxtuples.cli._files._totals import check_totals
 from jaxtuples.cli._files._values import Columns, find_label, is_label
-from jaxtuples.cli._files._write import (
-    FIGURES,
-    TABLES,
-    check_copy,
-    check_target,
-    write_copy,
-    write_figure,
-    write_sheet,
-)
+from jaxtuples.cli._files._write import check_copy, write_copy, write_figure, write_sheet
 
 __all__ = [
-    "FIGURES",
-    "TABLES",
     "Columns",
     "Sheet",
     "check_copy",
-    "check_target",
     "check_totals",
     "find_label",
     "fold",

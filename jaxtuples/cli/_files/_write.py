@@ -2,12 +2,11 @@
 
 import io
 import warnings
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxtuples._atomic import write_atomically
-from jaxtuples._optional import new_figure, require
 from jaxtuples._text import listing
 from jaxtuples.cli._files._parquet import parquet_of
 from jaxtuples.cli._files._sheet import Added, Sheet, note
@@ -15,32 +14,10 @@ from jaxtuples.cli._files._stata import stata_of
 from jaxtuples.cli._files._text import text_of
 from jaxtuples.cli._files._values import Columns
 from jaxtuples.cli._files._workbook import MOST_COLUMNS, MOST_ROWS, workbook_of
+from jaxtuples.cli._paths import LIBRARIES, is_same
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_LIBRARIES = {".xlsx": "openpyxl", ".dta": "pyreadstat", ".parquet": "pyarrow"}
-TABLES, FIGURES = (".csv", ".tsv", ".txt", *_LIBRARIES), (".png", ".pdf", ".svg")
-
-
-def check_target(
-    path: Path | None, suffixes: Sequence[str], overwrite: bool, *, spare: Path | None = None
-) -> None:
-    """Refuse, before any work is done, a file that could not be written or that is to `spare`."""
-    if path is None:
-        return
-    if suffixes and path.suffix.lower() not in suffixes:
-        raise ValueError(f"The name {path} must end in {', '.join(suffixes)}.")
-    if path.is_dir() or not path.parent.is_dir():
-        raise ValueError(f"Cannot write {path}: name a file in a folder that exists.")
-    if spare is not None and _is_same(path, spare):
-        raise ValueError(f"{path} is the input, which would be lost. Choose another name.")
-    if path.exists() and not overwrite:
-        raise ValueError(f"{path} exists. Choose another name, or pass --overwrite.")
-    if suffixes == FIGURES:
-        new_figure(1, 1)
-    elif module := _LIBRARIES.get(path.suffix.lower()):
-        require(module, "files")
 
 
 def check_copy(path: Path, sheet: Sheet) -> None:
@@ -82,7 +59,7 @@ def write_copy(
     content = sheet.extend(sheet, added) if sheet.extend and sheet.suffix == suffix else None
     if content is None:
         cells, losses = _converted(columns, suffix, set(map(sheet.index, labels)))
-        if losses and _is_same(path, source):
+        if losses and is_same(path, source):
             raise ValueError(f"{' '.join(losses)} So {path} is not replaced. Choose another name.")
         for loss in losses:
             note(f"{loss} Keep the original file.")
@@ -94,7 +71,7 @@ def _converted(columns: Columns, suffix: str, labels: set[int]) -> tuple[list[An
     """The cells as a file of this kind should hold them, and what that loses."""
     sheet, losses = columns.sheet, list(columns.sheet.losses)
     if sheet.delimiter:
-        if suffix not in _LIBRARIES:
+        if suffix not in LIBRARIES:
             return sheet.columns, losses
         return [columns.typed(i, is_label=i in labels) for i in range(len(sheet.header))], losses
     if sheet.suffix == suffix == ".dta":
@@ -136,7 +113,3 @@ def _content(path: Path, header: list[str], columns: list[Any], source: Sheet) -
             return text_of(header, columns, source.delimiter, source)
         case _:
             return text_of(header, columns, ";" if source.delimiter == ";" else ",", source)
-
-
-def _is_same(path: Path, source: Path) -> bool:
-    return path.exists() and source.exists() and path.samefile(source)

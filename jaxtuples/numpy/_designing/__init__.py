@@ -5,15 +5,15 @@ from typing import TYPE_CHECKING
 from jaxtuples._lazy import on_first_use
 
 if TYPE_CHECKING:
-    from jaxtuples.numpy._designing._design import MOST_UNITS, design
+    from jaxtuples.numpy._designing._design import design
     from jaxtuples.numpy._designing._plan import Plan, assignment_columns
     from jaxtuples.numpy._designing._power import PowerTable, power
 else:
     __getattr__, __dir__ = on_first_use(
         __name__,
-        _design=["MOST_UNITS", "design"],
+        _design=["design"],
         _plan=["Plan", "assignment_columns"],
         _power=["PowerTable", "power"],
     )
 
-__all__ = ["MOST_UNITS", "Plan", "PowerTable", "assignment_columns", "design", "power"]
+__all__ = ["Plan", "PowerTable", "assignment_columns", "design", "power"]

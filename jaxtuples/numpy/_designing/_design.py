@@ -13,7 +13,7 @@ from jaxtuples._text import unknown
 from jaxtuples.designs import assign_with_leftovers
 from jaxtuples.designs import balance as arm_balance
 from jaxtuples.matching import METHODS, METRICS, Method, Metric, coordinates, resolve
-from jaxtuples.numpy._conventions import LEFTOVER, MOST_CELLS
+from jaxtuples.numpy._conventions import LEFTOVER, MOST_CELLS, MOST_UNITS
 from jaxtuples.numpy._designing._plan import Balance, Plan
 from jaxtuples.numpy._designing._treatments import Treatments
 from jaxtuples.numpy._inputs import (
@@ -25,8 +25,6 @@ from jaxtuples.numpy._inputs import (
 )
 from jaxtuples.numpy._recording import Baseline, Record
 from jaxtuples.numpy._settings import key_of, pinned
-
-MOST_UNITS = 5_000_000
 
 
 @pinned()
