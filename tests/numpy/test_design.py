@@ -74,6 +74,22 @@ def test_a_shift_by_one_block_leaves_neighbours_close():
     assert after < before / 5
 
 
+@pytest.mark.parametrize("columns", [1, 5, 12])
+@pytest.mark.parametrize("noise", [0, 1e-8, 1])  # Ties, near ties and none.
+def test_the_tour_always_steps_to_the_first_of_the_nearest_blocks(columns, noise):
+    rng = np.random.default_rng(columns)
+    centres = rng.integers(3, size=(120, columns)) / 3 + noise * rng.normal(size=(120, columns))
+    strata = np.sort(rng.integers(3, size=120))
+    costs = ((centres[:, None] - centres) ** 2).sum(2)
+    costs += (4 * (centres**2).sum(1).max() + 1) * (strata[:, None] != strata)
+    expected = []
+    for _ in range(60):
+        nearest = costs[expected[-1] if expected else 0].astype(np.float32).argmin()
+        expected += [nearest, nearest ^ 1]
+        costs[:, expected[-2:]] = np.inf
+    assert tour(centres, strata).tolist() == expected
+
+
 def test_factors_replicates_and_balance():
     factors = {"price": ("low", "high"), "ads": (False, True)}
     plan = jtn.design({"size": X[:, 0]}, factors=factors, replicates=2, seed=0)

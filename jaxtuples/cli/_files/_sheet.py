@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import dataclasses
+import itertools
 import re
 import unicodedata
 import warnings
@@ -19,6 +20,7 @@ Added = Mapping[str, Sequence[Any]]  # New columns, of text or of whole numbers.
 
 HEADER_SEARCH = 100
 MOST_BYTES = 256 * 2**20
+_BATCH = 1024  # Rows that stay in the processor's cache while their columns are worked on.
 _STATA_WORDS = re.compile(r"_(all|b|coef|cons|n|N|pi|pred|rc|skip)|str(L|[0-9]+)")
 _STATA_KEYWORDS = {"byte", "double", "float", "if", "in", "int", "long", "using", "with"}
 
@@ -94,6 +96,20 @@ def note(message: str) -> None:
     warnings.warn(message, DataWarning, stacklevel=1)
 
 
+def batches(rows: int) -> Iterator[slice]:
+    """So many rows, a few at a time."""
+    return (slice(start, start + _BATCH) for start in range(0, rows, _BATCH))
+
+
+def as_lines(cells: Sequence[Any]) -> str | None:
+    """Each cell after a line break, to be searched at once. None unless each is a line of text."""
+    try:
+        lines = "\n".join(["", *cells])
+    except TypeError:
+        return None
+    return lines if lines.count("\n") == len(cells) and "\r" not in lines else None
+
+
 def far_date(count: float, unit: str, epoch: str = "1970-01-01") -> Any:
     """The date `count` units from `epoch`, as text if Python has no such year."""
     if not abs(count) < 2**62:
@@ -141,28 +157,41 @@ def _title(cell: Any) -> str:
 
 def assemble(rows: Iterable[Row], *, ragged: bool, **details: Any) -> Sheet:
     """A sheet from its header and the rows after it. `ragged` rows may stop short."""
-    rows = ((line, cells) for line, cells in rows if any(map(tidy, cells)))
-    first, titles = next(rows, (0, []))
+    rows = iter(rows)
+    first, titles = next((row for row in rows if any(map(tidy, row[1]))), (0, []))
     header = ["" if title is None else str(title) for title in titles]
     while header and not tidy(header[-1]):
         header.pop()
-    width, folded, lines = len(header), list(map(fold, header)), []
-    cells_in_order: list[Any] = []  # One list, since a list for each row would double the memory.
-    for line, cells in rows:
-        if any(map(tidy, cells[width:])) or (len(cells) < width and not ragged):
-            raise ValueError(
-                f"Line {line} has {len(cells)} cells, but the header on line {first} names "
-                f"{width}. Give every column a name, quote cells that hold the separator, and "
-                "remove notes below the table."
-            )
-        row = cells if len(cells) == width else [*cells[:width], *[None] * (width - len(cells))]
-        if fold(row[-1]) == folded[-1] and list(map(fold, row)) == folded:
-            raise ValueError(f"Line {line} repeats the header. Remove it.")
-        cells_in_order += row
-        lines.append(line)
+    lines, columns = [], [[] for _ in header]
+    body = _body(rows, header, first, ragged=ragged)
+    while batch := list(itertools.islice(body, _BATCH)):
+        numbers, cells = zip(*batch, strict=True)
+        lines += numbers
+        for column, more in zip(columns, zip(*cells, strict=True), strict=True):
+            column += more
     if not lines:
         raise ValueError("There are no rows of data below a header.")
-    return Sheet(header, [cells_in_order[i::width] for i in range(width)], lines, first, **details)
+    return Sheet(header, columns, lines, first, **details)
+
+
+def _body(rows: Iterable[Row], header: list[str], first: int, *, ragged: bool) -> Iterator[Row]:
+    """The rows that are not blank, each as wide as the header, which is on line `first`."""
+    width, folded = len(header), list(map(fold, header))
+    for line, cells in rows:
+        # In most rows the first cell shows that they are neither blank nor the header again.
+        if len(cells) != width or fold(cells[0]) in ("", folded[0]):
+            if not any(map(tidy, cells)):
+                continue
+            if any(map(tidy, cells[width:])) or (len(cells) < width and not ragged):
+                raise ValueError(
+                    f"Line {line} has {len(cells)} cells, but the header on line {first} names "
+                    f"{width}. Give every column a name, quote cells that hold the separator, and "
+                    "remove notes below the table."
+                )
+            cells = [*cells[:width], *[None] * (width - len(cells))]
+            if fold(cells[-1]) == folded[-1] and list(map(fold, cells)) == folded:
+                raise ValueError(f"Line {line} repeats the header. Remove it.")
+        yield line, cells
 
 
 def from_columns(header: list[str], columns: list[list[Any]], **details: Any) -> Sheet:

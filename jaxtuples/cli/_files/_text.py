@@ -1,11 +1,11 @@
-"""CSV and other delimited text."""
+"""Reading CSV and other delimited text."""
 
 import codecs
 import csv
 import io
 import itertools
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from jaxtuples.cli._files._sheet import HEADER_SEARCH, Row, Sheet, assemble, find_header, note, tidy
@@ -19,7 +19,6 @@ _MARKS = {  # UTF-32's little-endian mark begins with UTF-16's.
     codecs.BOM_UTF8: "utf-8-sig",
 }
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]")
-_FORMULA = re.compile(r"\s*([=@]|[-+](?![0-9.,]*([eE][-+]?[0-9]+)?$))")
 
 
 def read_text(name: object, content: bytes, wanted: Sequence[str], encoding: str | None) -> Sheet:
@@ -40,7 +39,7 @@ def read_text(name: object, content: bytes, wanted: Sequence[str], encoding: str
         delimiter = " "
     start, first = found[delimiter][1], top(delimiter)
     body = _rows(lines(), delimiter, strict=True)
-    if stray := _stray_quote(lines(), delimiter, first[start][0] if first else 1):
+    if stray := _stray_quote(lines, delimiter, first[start][0] if first else 1):
         note(f"Line {stray} has a quote that would join rows, so quotes are read as they stand.")
         body = _rows(lines(), delimiter, strict=True, quoting=csv.QUOTE_NONE)
     body = itertools.islice(body, start, None)
@@ -58,30 +57,6 @@ def read_text(name: object, content: bytes, wanted: Sequence[str], encoding: str
     )
 
 
-def text_of(header: list[str], columns: list[Any], delimiter: str, source: Sheet) -> bytes:
-    """Columns from a text file go back unchanged. In others, no text runs as a formula."""
-    verbatim = len(source.header) if source.delimiter else 0
-    if any(map(_is_formula, itertools.chain(header[:verbatim], *columns[:verbatim]))):
-        note("Some cells, kept as written, would run as formulas in a spreadsheet. Write xlsx.")
-    guarded = [map(_guarded, column) for column in columns[verbatim:]]
-    with io.TextIOWrapper(raw := io.BytesIO(), "utf-8", newline="") as text:
-        writer = csv.writer(text, delimiter=delimiter)
-        writer.writerow([*header[:verbatim], *map(_guarded, header[verbatim:])])
-        writer.writerows(zip(*columns[:verbatim], *guarded, strict=True))
-        text.flush()
-        content = raw.getvalue()
-    # Without a mark, Excel would read UTF-8 as a Windows code page.
-    return content if source.is_plain_utf8 or content.isascii() else codecs.BOM_UTF8 + content
-
-
-def _is_formula(cell: Any) -> bool:
-    return isinstance(cell, str) and _FORMULA.match(cell) is not None
-
-
-def _guarded(cell: Any) -> Any:
-    return f"'{cell}" if _is_formula(cell) else cell
-
-
 def _rows(lines: Iterator[str], delimiter: str, *, strict: bool, **dialect: Any) -> Iterator[Row]:
     reader = csv.reader(
         lines, delimiter=delimiter, strict=strict, skipinitialspace=delimiter == " ", **dialect
@@ -96,17 +71,22 @@ def _rows(lines: Iterator[str], delimiter: str, *, strict: bool, **dialect: Any)
             raise ValueError(f"Line {line} is not valid CSV ({error}). Check its quotes.") from None
 
 
-def _stray_quote(lines: Iterator[str], delimiter: str, header: int) -> int | None:
+def _stray_quote(lines: Callable[[], Iterator[str]], delimiter: str, header: int) -> int | None:
     """A line that opens a quote and does not close it, where every line is a whole row as it is."""
-    widths, open_quotes = set(), []
-    for number, line in itertools.islice(enumerate(lines, 1), header - 1, None):
-        if line.strip():
-            widths.add(line.count(delimiter))
-        if line.count('"') % 2:
-            open_quotes.append((number, line.startswith('"') or f'{delimiter}"' in line))
+
+    def body() -> Iterator[tuple[int, str]]:
+        return itertools.islice(enumerate(lines(), 1), header - 1, None)
+
+    open_quotes = [
+        (number, line.startswith('"') or f'{delimiter}"' in line)
+        for number, line in body()
+        if '"' in line and line.count('"') % 2
+    ]
     # A quote that nothing closes is more likely damage, and the reader names its line.
-    openers = [number for number, opens in open_quotes[:-1] if opens]
-    return openers[0] if openers and len(widths) == 1 and widths != {0} else None
+    if not (openers := [number for number, opens in open_quotes[:-1] if opens]):
+        return None
+    widths = {line.count(delimiter) for _, line in body() if line.strip()}
+    return openers[0] if len(widths) == 1 and widths != {0} else None
 
 
 def _has_row_names(rows: list[Sequence[str]]) -> bool:

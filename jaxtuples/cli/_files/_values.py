@@ -10,13 +10,15 @@ import numpy as np
 from jaxtyping import Float, Shaped
 
 from jaxtuples._text import listing, unknown
-from jaxtuples.cli._files._sheet import Sheet, fold, note, tidy
+from jaxtuples.cli._files._sheet import Sheet, as_lines, batches, fold, note, tidy
 
 _NO_LABEL = {"", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL"}
 _NO_NUMBER = re.compile(r"|\.[a-z]?|#?n/?a|<na>|nan|null|none")
 _TRUTHS = {"true": 1.0, "false": 0.0}
 _ROWS_OF_EVIDENCE, _FEW_LEVELS = 1000, 5
-_PLAIN = re.compile(r"-?[0-9]+\.[0-9]{1,2}|-?[0-9]+(\.[0-9]{4,})?|-?0\.[0-9]+", re.A)
+# NumPy's parser reads only so many digits.
+_PLAIN = r"-?(?:[0-9]{1,40}+(?:\.(?:[0-9]{4,40}+|[0-9]{1,2}+))?+|0\.[0-9]{3})"
+_NOT_PLAIN = re.compile(rf"\n(?!{_PLAIN}$).*", re.MULTILINE)
 _BAND = re.compile(r"[0-9.,]+ ?([-\u2013]|to) ?[0-9.,]+|[0-9.,]+ ?\+|[<>\u2264\u2265]=? ?[0-9.,]+")
 _WITH_UNIT = re.compile(r"([$\u00a3\u00a5\u20ac]|[a-z]{3} )? ?-?[0-9][0-9.,]* ?(\D{1,8})?")
 _WORD = re.compile(r"[^\W\d_](?<![0-9.]e)")  # A letter, but for that of an exponent.
@@ -39,6 +41,17 @@ def _read(text: str, point: str) -> float | None:
     return np.nan if _NO_NUMBER.fullmatch(text) else _TRUTHS.get(text)
 
 
+def _plain(cells: list[Any]) -> tuple[Float[np.ndarray, " rows"], str]:
+    """The texts that can only be one number, NaN for other cells, and a sample of their mark."""
+    values, witness = np.full(len(cells), np.nan), ""
+    for rows in batches(len(cells)):
+        if (lines := as_lines(cells[rows])) is not None:
+            lines = _NOT_PLAIN.sub("\nnan", lines)
+            values[rows] = np.fromstring(lines, sep="\n")
+            witness = "0.5" if "." in lines else witness
+    return values, witness
+
+
 def _marks(texts: Any) -> set[str]:
     """The decimal marks that some of the texts can only be read with."""
     fitting = (
@@ -58,10 +71,14 @@ class Columns:
 
     def __init__(self, sheet: Sheet, decimal: str | None = None):
         self.sheet, self._decimal = sheet, decimal
+        self._as_numbers: dict[int, np.ndarray] = {}
 
     def numbers(self, name: str) -> Float[np.ndarray, " rows"]:
         """NaN where a value is missing."""
-        return self._numbers(name, self.sheet.column(name))
+        if (index := self.sheet.index(name)) not in self._as_numbers:
+            self._as_numbers[index] = self._numbers(name, self.sheet.columns[index])
+            self._as_numbers[index].flags.writeable = False
+        return self._as_numbers[index]
 
     def outcome(self, name: str) -> Shaped[np.ndarray, " rows"]:
         """Numbers, words, or codes with their labels, so that an event may be named by either."""
@@ -177,22 +194,24 @@ class Columns:
         return values
 
     def _numbers(self, name: str, cells: list[Any]) -> Float[np.ndarray, " rows"]:
-        distinct = {cell for cell in cells if not isinstance(cell, int | float)}
-        # Most cells leave no doubt, and reading them apart is several times as fast.
-        is_plain = self._decimal != ","
-        plain = {c for c in distinct if is_plain and isinstance(c, str) and _PLAIN.fullmatch(c)}
-        texts = {cell: fold(cell) for cell in distinct - plain}
-        witness = next((cell for cell in plain if "." in cell), "")
+        # Most cells leave no doubt, and reading them apart is many times as fast.
+        values, witness = (
+            (np.full(len(cells), np.nan), "") if self._decimal == "," else _plain(cells)
+        )
+        rows = np.flatnonzero(np.isnan(values))
+        others = list(map(cells.__getitem__, rows.tolist()))
+        texts = {c: fold(c) for c in {c for c in others if not isinstance(c, (int, float))}}
         point = self._point(name, {*texts.values(), witness})
-        values = {cell: _read(text, point) for cell, text in texts.items()}
-        numbers = [float(cell) if cell in plain else values.get(cell, cell) for cell in cells]
-        if None in values.values():
-            row = numbers.index(None)
+        read = {cell: _read(text, point) for cell, text in texts.items()}
+        numbers = list(map(read.get, others, others))  # A number stands for itself.
+        if None in read.values():
+            row = rows[numbers.index(None)]
             raise ValueError(
                 f"Column {name} must hold numbers with {point!r} as the decimal mark, but line "
                 f"{self.sheet.lines[row]} has {tidy(cells[row])!r}. Correct it, or leave it blank."
             )
-        return np.array(numbers, float)
+        values[rows] = numbers
+        return values
 
     def _point(self, name: str, texts: set[str]) -> str:
         if self._decimal:

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 from jaxtuples._atomic import write_atomically
 from jaxtuples._text import listing
+from jaxtuples.cli._files._delimited import text_of
 from jaxtuples.cli._files._parquet import parquet_of
 from jaxtuples.cli._files._sheet import Added, Sheet, note
 from jaxtuples.cli._files._stata import stata_of
-from jaxtuples.cli._files._text import text_of
 from jaxtuples.cli._files._values import Columns
 from jaxtuples.cli._files._workbook import MOST_COLUMNS, MOST_ROWS, workbook_of
 from jaxtuples.cli._paths import LIBRARIES, is_same

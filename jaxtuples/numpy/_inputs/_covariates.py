@@ -78,15 +78,15 @@ class Covariates(NamedTuple):
 
     def warn_if_redundant(self) -> None:
         """Name the covariates that are constant, or that follow from the ones before them."""
-        shifted = self.values - self.values[0]
+        shifted = np.subtract(self.values, self.values[0], order="F")  # Each column is contiguous.
         centred = shifted - shifted.mean(0)
         centred /= np.where((largest := np.abs(centred).max(0)) > 0, largest, 1)
-        basis, informative, varying = np.empty((len(centred), 0)), set(), set()
+        basis, informative, varying = np.empty((0, len(centred))), set(), set()
         for title, column in zip(self.sources, centred.T, strict=True):
-            residual = column - basis @ (column @ basis)
+            residual = column - (basis @ column) @ basis
             varying |= {title} if column.any() else set()
             if (length := np.linalg.norm(residual)) > _COLLINEAR * np.linalg.norm(column):
-                basis = np.column_stack([basis, residual / length])
+                basis = np.vstack([basis, residual / length])
                 informative.add(title)
         titles = list(dict.fromkeys(self.sources))
         if constant := [title for title in titles if title not in varying]:
