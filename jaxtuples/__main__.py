@@ -2,6 +2,6 @@
 
 import sys
 
-from jaxtuples.cli import main
+from jaxtuples.cli import run_process
 
-sys.exit(main())
+sys.exit(run_process())

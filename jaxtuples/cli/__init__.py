@@ -1,5 +1,5 @@
 """The command line: arguments, files and printing."""
 
-from jaxtuples.cli._main import main
+from jaxtuples.cli._main import main, run_process
 
-__all__ = ["main"]
+__all__ = ["main", "run_process"]

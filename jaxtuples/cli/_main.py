@@ -2,6 +2,7 @@
 
 import ast
 import contextlib
+import gc
 import os
 import re
 import shlex
@@ -36,6 +37,16 @@ _ADVISED = "|".join(
 _VALUE = r"""'[^']*'|"[^"]*"|\d+|(?<=event=)\{.*\}"""
 _ADVICE = re.compile(rf"\b({_ADVISED})=({_VALUE})?")
 _USER_ERROR, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141
+_OBJECTS_A_COLLECTION = 1_000_000
+
+
+def run_process() -> int:
+    """`main`, in a process that ends with it, and so can spare the garbage collector."""
+    # JAX's modules and a file's cells are no garbage, and each collection would visit them all.
+    gc.set_threshold(_OBJECTS_A_COLLECTION)
+    status = main()
+    gc.freeze()  # Every file is closed, so Python need not take all modules apart as it exits.
+    return status
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

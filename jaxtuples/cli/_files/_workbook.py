@@ -2,6 +2,7 @@
 
 import datetime
 import functools
+import html
 import io
 import math
 import re
@@ -9,7 +10,6 @@ import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
 from typing import Any
-from xml.sax.saxutils import escape
 
 from jaxtuples._optional import require
 from jaxtuples._text import unknown
@@ -179,5 +179,6 @@ def _xml(prefix: str, place: str, value: Any) -> str:
         return ""
     if not isinstance(value, str):
         return f'<{prefix}c r="{place}"><{prefix}v>{value}</{prefix}v></{prefix}c>'
-    text = f"<{prefix}is><{prefix}t>{escape(_checked(value))}</{prefix}t></{prefix}is>"
+    escaped = html.escape(_checked(value), quote=False)
+    text = f"<{prefix}is><{prefix}t>{escaped}</{prefix}t></{prefix}is>"
     return f'<{prefix}c r="{place}" t="inlineStr">{text}</{prefix}c>'

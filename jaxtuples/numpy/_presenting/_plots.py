@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import scipy
 from jaxtyping import Float
 
 from jaxtuples._optional import new_figure
@@ -51,7 +50,9 @@ def forest_plot(
 def half_normal_plot(names: Sequence[str], statistics: Float[np.ndarray, " effects"]) -> "Figure":
     """Absolute t statistics against their expected values. Null effects lie along the line."""
     order = np.argsort(np.abs(statistics))
-    expected = scipy.special.ndtri(0.5 + (np.arange(len(order)) + 0.5) / (2 * len(order)))
+    from scipy import special  # Slow to import.
+
+    expected = special.ndtri(0.5 + (np.arange(len(order)) + 0.5) / (2 * len(order)))
     figure = new_figure(6, 4.5)
     axes = figure.subplots()
     axes.plot(expected, np.abs(statistics)[order], "o", markersize=4)
