@@ -14,17 +14,18 @@ from jaxtuples._checks import is_traced, one_of, unit_count, whole_number
 from jaxtuples._editions import Edition
 from jaxtuples._fingerprint import fingerprint
 from jaxtuples._status import Status
-from jaxtuples.simulation._archive import PathLike
-from jaxtuples.simulation._checkpoint import Checkpoint
-from jaxtuples.simulation._chunks import chunk_of, run_traced
-from jaxtuples.simulation._collect import collect
-from jaxtuples.simulation._identity import identify
-from jaxtuples.simulation._plan import Plan, Scenario
-from jaxtuples.simulation._rows import TESTS, Rows
-from jaxtuples.simulation._runner import Runner
-from jaxtuples.simulation._streaming import Stream, Summary, add_batch
-from jaxtuples.simulation._study import Labels, Studies, Study
-from jaxtuples.simulation._truth import refuse_unsound, truths, warn_if_rounded
+from jaxtuples.simulation._diagnosing import Labels, Stream, Studies, Study, Summary, add_batch
+from jaxtuples.simulation._planning import (
+    TESTS,
+    Plan,
+    Rows,
+    Scenario,
+    refuse_unsound,
+    truths,
+    warn_if_rounded,
+)
+from jaxtuples.simulation._running import Runner, chunk_of, collect, run_traced
+from jaxtuples.simulation._storing import Checkpoint, PathLike, identify
 from jaxtuples.theory import warn_if_copies
 
 _MOST_REPLICATIONS = 2**31 - 1

@@ -14,11 +14,10 @@ from jaxtuples.contrasts import ContrastLike
 from jaxtuples.designs import Design
 from jaxtuples.dgps import Process
 from jaxtuples.estimators import Estimator
-from jaxtuples.simulation._archive import PathLike
+from jaxtuples.simulation._diagnosing import Stream, Studies, Study, Summary
 from jaxtuples.simulation._job import Job, Options
-from jaxtuples.simulation._plan import Scenario
-from jaxtuples.simulation._streaming import Stream, Summary
-from jaxtuples.simulation._study import Studies, Study
+from jaxtuples.simulation._planning import Scenario
+from jaxtuples.simulation._storing import PathLike
 
 Target = Literal["population", "sample"]
 Test = Literal["joint", "holm", "benjamini_hochberg", "max_t"]

@@ -10,7 +10,9 @@ import pytest
 import statsmodels.api as sm
 
 import jaxtuples as jt
-from jaxtuples.simulation import _archive, _collect, load, save
+from jaxtuples.simulation import load, save
+from jaxtuples.simulation._running import _collect
+from jaxtuples.simulation._storing import _archive
 
 KEY, STORED = jax.random.key(0), Path(__file__).parents[1] / "stored"
 PARTS = jt.dgps.TwoFactor(3, 0.2), jt.designs.Bernoulli(4), np.array([-1.0, 1, 0, 0])

@@ -16,9 +16,9 @@ import jaxtuples as jt
 import jaxtuples.numpy as jtn
 from jaxtuples import _compiling
 from jaxtuples.simulation import Scenario
-from jaxtuples.simulation._plan import Plan
-from jaxtuples.simulation._replication import replicate
-from jaxtuples.simulation._truth import truths
+from jaxtuples.simulation._planning._plan import Plan
+from jaxtuples.simulation._planning._replication import replicate
+from jaxtuples.simulation._planning._truth import truths
 
 KEY, NU, PAIRS = jax.random.key(0), [-1, 1], jt.designs.MatchedTuples(2)
 

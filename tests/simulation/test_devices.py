@@ -17,8 +17,8 @@ from jaxtuples import designs, estimators
 from jaxtuples._editions import Edition
 from jaxtuples._kernels import platforms
 from jaxtuples.simulation import Scenario, load
-from jaxtuples.simulation._plan import Plan
-from jaxtuples.simulation._runner import Runner
+from jaxtuples.simulation._planning._plan import Plan
+from jaxtuples.simulation._running._runner import Runner
 
 KEY, MAIN = jax.random.key(0), np.array([[-0.5, -0.5, 0.5, 0.5]])
 SHARDED = """

@@ -12,7 +12,10 @@ import numpy as np
 import pytest
 
 import jaxtuples as jt
-from jaxtuples.simulation import Stream, _archive, _collect, _moments, load, save
+from jaxtuples.simulation import Stream, load, save
+from jaxtuples.simulation._diagnosing import _moments
+from jaxtuples.simulation._running import _collect
+from jaxtuples.simulation._storing import _archive
 
 KEY = jax.random.key(0)
 DESIGNS = {"B": jt.designs.Bernoulli(4), "odds": jt.designs.Bernoulli((2, 1, 1, 1))}

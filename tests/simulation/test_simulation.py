@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxtuples as jt
-from jaxtuples.simulation import _collect
+from jaxtuples.simulation._running import _collect
 
 KEY = jax.random.key(0)
 MAIN = np.array([[-0.5, -0.5, 0.5, 0.5]])

@@ -17,7 +17,8 @@ import jaxtuples.numpy as jtn
 from jaxtuples.designs import Assignment
 from jaxtuples.dgps import FromFunction
 from jaxtuples.estimators import Estimator
-from jaxtuples.simulation import Stream, _archive, load, save
+from jaxtuples.simulation import Stream, load, save
+from jaxtuples.simulation._storing import _archive
 
 KEY, NU, COINS = jax.random.key(0), np.array([[-1.0, 1]]), jt.designs.Bernoulli(2)
 SETTINGS = {"scale": 1.0}

@@ -12,9 +12,7 @@ from jaxtyping import Array, Int, PRNGKeyArray, UInt32
 
 from jaxtuples._kernels.lapack import unbatched
 from jaxtuples._kernels.threefry import fold_in
-from jaxtuples.simulation._plan import Plan
-from jaxtuples.simulation._replication import replicate
-from jaxtuples.simulation._rows import Rows
+from jaxtuples.simulation._planning import Plan, Rows, replicate
 
 _CPU_LANES = 64  # What the sorting network wants.
 _UNITS_IN_CACHE = 2**16

@@ -16,8 +16,8 @@ from jaxtuples._status import Status
 from jaxtuples.contrasts import Contrast, as_contrast
 from jaxtuples.dgps import Process, is_unitwise
 from jaxtuples.estimators import Compliers, Estimator
-from jaxtuples.simulation._frozen import refuse_frozen
-from jaxtuples.simulation._plan import Group, Plan, stacked
+from jaxtuples.simulation._planning._frozen import refuse_frozen
+from jaxtuples.simulation._planning._plan import Group, Plan, stacked
 
 _CHECKED_OUTCOMES, _FEWEST_SAMPLES, _MOST_SAMPLES = 2**18, 16, 1024
 _CHANCE, _NEGLIGIBLE = 6, 0.05  # In Monte Carlo errors, and in standard errors of an estimate.

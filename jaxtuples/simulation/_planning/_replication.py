@@ -21,9 +21,9 @@ from jaxtuples.designs import Assignment, MatchedDesign, tabled
 from jaxtuples.dgps import Population, Process, Sample, takes_units_alone
 from jaxtuples.estimators import default_estimator
 from jaxtuples.matching import Matching
-from jaxtuples.simulation._plan import Group, Plan, stacked
-from jaxtuples.simulation._rows import Rows, p_values
-from jaxtuples.simulation._truth import effects
+from jaxtuples.simulation._planning._plan import Group, Plan, stacked
+from jaxtuples.simulation._planning._rows import Rows, p_values
+from jaxtuples.simulation._planning._truth import effects
 
 _Guard = Callable[[Callable[[], Any], Callable[[Any], Array]], Any]
 

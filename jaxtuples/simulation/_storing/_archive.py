@@ -11,9 +11,8 @@ import numpy as np
 
 from jaxtuples._atomic import write_atomically
 from jaxtuples._status import Status
-from jaxtuples.simulation._diagnosis import Sums
-from jaxtuples.simulation._moments import Moments, Samples
-from jaxtuples.simulation._rows import Rows
+from jaxtuples.simulation._diagnosing import Moments, Samples, Sums
+from jaxtuples.simulation._planning import Rows
 
 FORMAT_VERSION = 2
 _MOMENTS, _PARTS = Moments._fields[:-1], ("own", "paired", "failed", "errors")

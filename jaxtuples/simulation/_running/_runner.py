@@ -14,11 +14,10 @@ from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
 from jaxtuples._editions import Edition
-from jaxtuples.simulation._chunks import chunk_of
-from jaxtuples.simulation._plan import Plan
-from jaxtuples.simulation._program import AXIS, Program
-from jaxtuples.simulation._rows import Rows
-from jaxtuples.simulation._threads import cores, one_lapack_thread, submit
+from jaxtuples.simulation._planning import Plan, Rows
+from jaxtuples.simulation._running._chunks import chunk_of
+from jaxtuples.simulation._running._program import AXIS, Program
+from jaxtuples.simulation._running._threads import cores, one_lapack_thread, submit
 
 _CPU_MEMORY = 2**29
 _SECONDS_A_LAUNCH = 0.25

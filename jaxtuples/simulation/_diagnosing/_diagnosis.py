@@ -12,8 +12,8 @@ from jaxtuples._checks import is_traced
 from jaxtuples._kernels.distributions import critical_value, known_critical_value
 from jaxtuples._status import Status
 from jaxtuples._text import format_table
-from jaxtuples.simulation._moments import Diagnosand, Moments, namespace, ratio, root
-from jaxtuples.simulation._rows import Rows
+from jaxtuples.simulation._diagnosing._moments import Diagnosand, Moments, namespace, ratio, root
+from jaxtuples.simulation._planning import Rows
 
 _BUILT_IN = ("bias", "sd", "mse", "mse_ratio", "se_ratio", "rejection_rate", "coverage", "length")
 _MOST_ROWS_SHOWN = 40

@@ -12,8 +12,7 @@ import equinox as eqx
 import jax
 
 from jaxtuples._fingerprint import digest_of_program, fingerprint, library_digest
-from jaxtuples.simulation._plan import Plan
-from jaxtuples.simulation._replication import replicate
+from jaxtuples.simulation._planning import Plan, replicate
 
 Identity = dict[str, list[str]]  # For each kind of digest, where it holds and what it is.
 

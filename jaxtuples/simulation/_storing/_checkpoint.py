@@ -17,7 +17,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtuples.simulation._archive import (
+from jaxtuples.simulation._diagnosing import Sums
+from jaxtuples.simulation._planning import Rows
+from jaxtuples.simulation._storing._archive import (
     PathLike,
     read_archive,
     rows_from_arrays,
@@ -26,9 +28,7 @@ from jaxtuples.simulation._archive import (
     sums_to_arrays,
     write_archive,
 )
-from jaxtuples.simulation._diagnosis import Sums
-from jaxtuples.simulation._identity import Identity, differs
-from jaxtuples.simulation._rows import Rows
+from jaxtuples.simulation._storing._identity import Identity, differs
 
 _SINCE_FORMAT_2 = {"assignments": 1, "target": "population", "tests": "", "diagnosands": None}
 _PROBES = 16

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtuples.simulation._archive import (
+from jaxtuples.simulation._diagnosing import Labels, Studies, Study, Summary
+from jaxtuples.simulation._storing._archive import (
     PathLike,
     read_archive,
     rows_from_arrays,
@@ -16,8 +17,6 @@ from jaxtuples.simulation._archive import (
     sums_to_arrays,
     write_archive,
 )
-from jaxtuples.simulation._streaming import Summary
-from jaxtuples.simulation._study import Labels, Studies, Study
 
 
 def save(path: PathLike, result: Study | Summary | Studies, *, overwrite: bool = False) -> None:

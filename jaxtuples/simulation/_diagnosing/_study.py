@@ -16,8 +16,14 @@ from jaxtuples._compiling import lenient
 from jaxtuples._status import Status
 from jaxtuples.estimators import Estimate, spread_like
 from jaxtuples.inference import margin, studentize
-from jaxtuples.simulation._diagnosis import Diagnosands, Diagnosis, Scored, conclude, summarize
-from jaxtuples.simulation._rows import Rows
+from jaxtuples.simulation._diagnosing._diagnosis import (
+    Diagnosands,
+    Diagnosis,
+    Scored,
+    conclude,
+    summarize,
+)
+from jaxtuples.simulation._planning import Rows
 
 
 class FailedReplicationsWarning(RuntimeWarning):

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxtuples._checks import probability
-from jaxtuples.simulation._diagnosis import (
+from jaxtuples.simulation._diagnosing._diagnosis import (
     Diagnosands,
     Diagnosis,
     Scored,
@@ -17,8 +17,8 @@ from jaxtuples.simulation._diagnosis import (
     conclude,
     summarize,
 )
-from jaxtuples.simulation._rows import Rows
-from jaxtuples.simulation._study import Labels, baseline_of, warn_if_undefined
+from jaxtuples.simulation._diagnosing._study import Labels, baseline_of, warn_if_undefined
+from jaxtuples.simulation._planning import Rows
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

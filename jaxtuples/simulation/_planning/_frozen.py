@@ -9,7 +9,7 @@ from jaxtuples._fingerprint import Reading
 from jaxtuples._kernels.frozen import refuse_frozen_draws
 from jaxtuples.designs import Design
 from jaxtuples.dgps import Process, Sample, refuse_frozen_outcomes
-from jaxtuples.simulation._plan import Plan
+from jaxtuples.simulation._planning._plan import Plan
 
 _REMEDY = "Draw with jax.random, from the key that it is given."
 

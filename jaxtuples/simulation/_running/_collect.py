@@ -6,11 +6,10 @@ from collections.abc import Callable
 import jax
 from tqdm import tqdm
 
-from jaxtuples.simulation._checkpoint import Checkpoint, Progress
-from jaxtuples.simulation._diagnosis import Sums
-from jaxtuples.simulation._plan import Plan
-from jaxtuples.simulation._rows import Rows
-from jaxtuples.simulation._runner import Runner
+from jaxtuples.simulation._diagnosing import Sums
+from jaxtuples.simulation._planning import Plan, Rows
+from jaxtuples.simulation._running._runner import Runner
+from jaxtuples.simulation._storing import Checkpoint, Progress
 
 Adder = Callable[[list[Sums], list[Rows]], list[Sums]]
 

@@ -14,10 +14,9 @@ from jaxtuples._compiling import HOT, MANY_AXES, ONE_CORE, supported
 from jaxtuples._editions import Edition
 from jaxtuples._kept import kept
 from jaxtuples._skeleton import Skeleton
-from jaxtuples.simulation._chunks import run_steps
-from jaxtuples.simulation._plan import Plan
-from jaxtuples.simulation._rows import Rows
-from jaxtuples.simulation._threads import in_background
+from jaxtuples.simulation._planning import Plan, Rows
+from jaxtuples.simulation._running._chunks import run_steps
+from jaxtuples.simulation._running._threads import in_background
 
 AXIS = "replications"
 _MOST_STEPS, _MOST_RESULTS = 16, 2**20

@@ -1,0 +1,7 @@
+"""Running a study: in chunks, as one compiled program, over cores, devices and hosts."""
+
+from jaxtuples.simulation._running._chunks import chunk_of, run_traced
+from jaxtuples.simulation._running._collect import collect
+from jaxtuples.simulation._running._runner import Runner
+
+__all__ = ["Runner", "chunk_of", "collect", "run_traced"]
