@@ -8,6 +8,7 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, Float
 
 MOST_INDEXED = 2**30
@@ -17,6 +18,13 @@ Covariates = TypeVar("Covariates", bound=Array | np.ndarray)
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is a tracer, whose value cannot be read."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_transformed() -> bool:
+    """Whether the caller runs under `jit`, `vmap`, `grad` or the like."""
+    with jax.core.eval_context():
+        plain = get_opaque_trace_state()
+    return get_opaque_trace_state() != plain
 
 
 def whole_number(name: str, value: Any, *, least: int = 1) -> int:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxtuples._checks import is_traced, one_of, unit_count, whole_number
+from jaxtuples._checks import is_traced, is_transformed, one_of, unit_count, whole_number
 from jaxtuples._editions import Edition
 from jaxtuples._fingerprint import fingerprint
 from jaxtuples._status import Status
@@ -97,9 +97,11 @@ class Job:
         self._edition = Edition(plan)
         for dgp, design, _, estimator in scenarios.values():
             warn_if_copies(dgp, design, estimator, options.units)
+        self._plan, self._checkpoint, self._runner = plan, None, None
+        if not (plan.tests or options.checkpoint or is_transformed()):
+            self._start()  # It needs no truths, so XLA can compile it while they are found.
         found = truths(plan)
         self._plan = plan.with_truths([truth.values for truth in found]) if plan.tests else plan
-        self._checkpoint = self._runner = None
         if is_traced((self._key, plan, found)):
             if options.stream or options.checkpoint or options.memory or options.devices:
                 raise ValueError(
@@ -109,7 +111,8 @@ class Job:
             return
         refuse_unsound(plan, found := jax.device_get(found))
         self._truths = plan.by_scenario(found, axis=0)
-        self._start()
+        if self._runner is None:
+            self._start()
 
     def run(self) -> Studies:
         """Every replication, or their sums."""
