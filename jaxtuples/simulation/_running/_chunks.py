@@ -82,11 +82,13 @@ def run_steps(
     return lax.fori_loop(np.uint32(0), steps.astype(jnp.uint32), step, empty)
 
 
-def run_traced(plan: Plan, key: PRNGKeyArray, replications: int, chunk: int) -> list[Rows]:
-    """All replications as one loop, for use under `jit`, `vmap` or `grad`."""
-    samples = replications // plan.assignments
+def run_traced(
+    plan: Plan, key: PRNGKeyArray, replications: int, chunk: int, start: int = 0
+) -> list[Rows]:
+    """The replications from `start` on as one loop, for use under `jit`, `vmap` or `grad`."""
+    first, samples = start // plan.assignments, replications // plan.assignments
     chunk = min(chunk, samples)
     # Recomputing each chunk in the backward pass keeps a gradient's memory constant too.
     step = jax.checkpoint(trace_chunk(plan, key, chunk, for_gradients=True)[0], prevent_cse=False)
-    chunks = lax.map(step, np.arange(0, samples, chunk, dtype=np.uint32))
+    chunks = lax.map(step, np.arange(first, first + samples, chunk, dtype=np.uint32))
     return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:replications], chunks)

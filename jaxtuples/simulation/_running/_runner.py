@@ -36,8 +36,10 @@ class Runner:
         memory: int | None,
         devices: Sequence[Any] | None,
         edition: Edition,
+        start: int = 0,
     ):
         self.replications, self._assignments = replications, plan.assignments
+        self._offset = start // plan.assignments  # The number of the run's first sample.
         self._mesh = mesh = Mesh(np.array(devices or jax.devices()), (AXIS,))
         device = mesh.local_devices[0]
         self._compile = functools.partial(Program, plan, key, mesh, edition)
@@ -82,7 +84,7 @@ class Runner:
 
     def _launch(self, start: int, steps: int) -> tuple[list[Rows], float]:
         began = time.perf_counter()
-        results = self.program(start, steps)
+        results = self.program(self._offset + start, steps)
         seconds = time.perf_counter() - began
         if self._mesh.is_multi_process:  # Hosts must agree on the next launch.
             from jax.experimental import multihost_utils
