@@ -11,6 +11,7 @@ from jaxtuples._editions import Edition
 from jaxtuples._forks import refuse_if_forked
 from jaxtuples._hazards import explained
 from jaxtuples._kept import kept
+from jaxtuples._kernels import platforms
 from jaxtuples._skeleton import Skeleton
 
 Parameters = ParamSpec("Parameters")
@@ -52,7 +53,7 @@ def lenient(function: Callable[Parameters, Result]) -> Callable[Parameters, Resu
 
 def supported(options: Mapping[str, Any], platform: str | None = None) -> dict[str, Any]:
     """Those of a CPU's compiler `options` that this version of XLA knows."""
-    if (platform or jax.default_backend()) != "cpu":
+    if (platform or platforms.platform()) != "cpu":
         return {}
     hoped = [option for option in options.items() if option not in _UNKNOWN]
     if hoped and not _are_known(*hoped):
@@ -69,7 +70,7 @@ def jit_with(
     """
 
     def decorate(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
-        def jitted(given: Skeleton, is_outermost: bool) -> Callable[..., Any]:
+        def jitted(given: Skeleton, is_outermost: bool, platform: str) -> Callable[..., Any]:
             def run(arrays: list[Any]) -> Result:
                 arguments, keywords = given.fill(arrays)
                 return cast(Any, function)(*arguments, **keywords)
@@ -80,7 +81,9 @@ def jit_with(
                 return Skeleton.split(kept(run, [arrays], (function, given.fill(arrays))))
 
             traced.__name__ = function.__name__
-            return jax.jit(traced, compiler_options=supported(options) if is_outermost else None)
+            return jax.jit(
+                traced, compiler_options=supported(options, platform) if is_outermost else None
+            )
 
         @lenient
         @functools.wraps(function)
@@ -89,7 +92,7 @@ def jit_with(
             is_outermost = not is_traced((arguments, keywords, jax.device_put(0)))
             edition = Edition(arguments, keywords)
             given, arrays = Skeleton.split((arguments, keywords))
-            result, arrays = edition.keep(jitted, given, is_outermost)(arrays)
+            result, arrays = edition.keep(jitted, given, is_outermost, platforms.platform())(arrays)
             edition.traced()
             return result.fill(arrays)
 

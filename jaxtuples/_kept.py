@@ -22,6 +22,7 @@ from jaxtuples._atomic import write_atomically
 from jaxtuples._cache import enabled_folder
 from jaxtuples._checks import is_traced
 from jaxtuples._fingerprint import digest_of, library_digest
+from jaxtuples._kernels.platforms import has_accelerator, platform
 from jaxtuples._skeleton import Skeleton
 
 _Kept = tuple["jax.export.Exported", Skeleton]
@@ -30,11 +31,13 @@ _Kept = tuple["jax.export.Exported", Skeleton]
 def kept(function: Callable[..., Any], arguments: Sequence[Any], parts: Any) -> Any:
     """`function(*arguments)` while tracing. Apart from those, it may depend only on `parts`."""
     folder = enabled_folder()
-    if folder is None or (described := _describe((arguments, parts))) is None:
+    # An export has no name for an accelerator that is not the default.
+    is_named = platform() in ("cpu", jax.default_backend())
+    if folder is None or not is_named or (described := _describe((arguments, parts))) is None:
         return function(*arguments)
     settings = sorted((name, repr(value)) for name, value in jax.config.values.items())
     versions = [module.__version__ for module in (jax, jax.lib, eqx, np)]
-    text = repr((described, settings, versions, library_digest(), jax.default_backend()))
+    text = repr((described, settings, versions, library_digest(), platform()))
     path = folder / f"jaxtuples-{hashlib.sha256(text.encode()).hexdigest()}-traced"
     if (found := _read(path)) is None:
         try:
@@ -54,7 +57,8 @@ def _exported(function: Callable[..., Any], arguments: Sequence[Any]) -> _Kept:
         results.append(result)
         return arrays
 
-    return jax.export.export(jax.jit(flat))(*arguments), results[0]
+    target = [jax.export.default_export_platform()] if has_accelerator() else ["cpu"]
+    return jax.export.export(jax.jit(flat), platforms=target)(*arguments), results[0]
 
 
 def _read(path: Path) -> _Kept | None:

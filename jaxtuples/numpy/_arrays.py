@@ -11,7 +11,7 @@ from jaxtyping import Int
 import jaxtuples as jt
 from jaxtuples.estimators import FactorialEffects
 from jaxtuples.numpy._inputs import Covariates, Labels, as_array
-from jaxtuples.numpy._settings import key_of, pinned
+from jaxtuples.numpy._settings import key_of, pinned, pinned_to_cpu
 
 
 @pinned()
@@ -29,7 +29,7 @@ def simulate(dgp: Any, design: Any, contrast: Any, *, seed: int, **options: Any)
     return jax.device_get(jt.simulate(key_of(seed), each(dgp), each(design), contrast, **options))
 
 
-@pinned()
+@pinned_to_cpu()
 def blocks(
     x: Any, size: int, *, strata: Any = None, **options: Any
 ) -> Int[np.ndarray, "blocks size"]:

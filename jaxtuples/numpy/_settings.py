@@ -8,6 +8,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxtuples._checks import whole_number
 from jaxtuples._forks import refuse_if_forked
+from jaxtuples._kernels.platforms import working_on
 
 
 @contextlib.contextmanager
@@ -21,6 +22,21 @@ def pinned() -> Iterator[None]:
         jax.numpy_dtype_promotion("standard"),
     ):
         yield
+
+
+@contextlib.contextmanager
+def pinned_to_cpu() -> Iterator[None]:
+    """`pinned`, for a real experiment, whose assignment must not depend on the hardware."""
+    with pinned():
+        try:
+            cpu = jax.local_devices(backend="cpu")[0]
+        except RuntimeError as error:
+            raise ValueError(
+                "Real experiments are computed on the CPU, which JAX was told not to use. Add cpu "
+                "to JAX_PLATFORMS, as in JAX_PLATFORMS=cuda,cpu."
+            ) from error
+        with working_on(cpu):
+            yield
 
 
 def key_of(seed: int | None) -> PRNGKeyArray:

@@ -13,6 +13,7 @@ from jaxtyping import PRNGKeyArray
 from jaxtuples._checks import is_traced, is_transformed, one_of, unit_count, whole_number
 from jaxtuples._editions import Edition
 from jaxtuples._fingerprint import fingerprint
+from jaxtuples._kernels.platforms import platform
 from jaxtuples._status import Status
 from jaxtuples.simulation._diagnosing import Labels, Stream, Studies, Study, Summary, add_batch
 from jaxtuples.simulation._planning import (
@@ -24,7 +25,7 @@ from jaxtuples.simulation._planning import (
     truths,
     warn_if_rounded,
 )
-from jaxtuples.simulation._running import Runner, chunk_of, collect, run_traced
+from jaxtuples.simulation._running import Runner, chunk_of, collect, on_platform_of, run_traced
 from jaxtuples.simulation._storing import Checkpoint, PathLike, identify
 from jaxtuples.theory import warn_if_copies
 
@@ -44,7 +45,7 @@ class Options:
     checkpoint: PathLike | None = None
     chunk: int | None = None
     memory: int | None = None
-    devices: Sequence[Any] | None = None
+    devices: Sequence[Any] | str | None = None
     progress: bool = True
 
     def __post_init__(self) -> None:
@@ -100,7 +101,8 @@ class Job:
         self._plan, self._checkpoint, self._runner = plan, None, None
         if not (plan.tests or options.checkpoint or is_transformed()):
             self._start()  # It needs no truths, so XLA can compile it while they are found.
-        found = truths(plan)
+        with on_platform_of(options.devices):
+            found = truths(plan)
         self._plan = plan.with_truths([truth.values for truth in found]) if plan.tests else plan
         if is_traced((self._key, plan, found)):
             if options.stream or options.checkpoint or options.memory or options.devices:
@@ -147,7 +149,7 @@ class Job:
 
     def _traced(self) -> Studies:
         plan, replications = self._plan, self._options.replications
-        chunk = chunk_of(plan, replications, jax.default_backend(), self._options.chunk)
+        chunk = chunk_of(plan, replications, platform(), self._options.chunk)
         found = plan.by_scenario(run_traced(plan, _splittable(self._key), replications, chunk))
         rows = [
             each._replace(status=jnp.where(truth.is_sound, each.status, int(Status.UNKNOWN_TRUTH)))

@@ -33,7 +33,7 @@ class _Running(TypedDict, total=False):
     checkpoint: PathLike | None
     chunk: int | None
     memory: int | None
-    devices: Sequence[Any] | None
+    devices: Sequence[Any] | str | None
     progress: bool
 
 
@@ -92,7 +92,7 @@ def simulate(
     checkpoint: PathLike | None = None,
     chunk: int | None = None,
     memory: int | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[Any] | str | None = None,
     progress: bool = True,
 ) -> Study | Summary | Studies:
     """Draw, assign and estimate `replications` times, and return a `Study`.
@@ -117,7 +117,7 @@ def simulate(
         chunk: Replications that a device runs at a time. By default this follows `memory`.
         memory: Bytes of working memory for a chunk; by default 512 MB on a CPU, where each core
             runs one, and half of an accelerator's.
-        devices: Those to shard over; by default all, on every host.
+        devices: Those to shard over, or a platform such as `"cpu"`; by default all, on every host.
         progress: Show a bar on long runs in a terminal.
     """
     combined = Grid.of(dgp, design, contrast, estimator)
@@ -139,7 +139,7 @@ def simulate_scenarios(
     checkpoint: PathLike | None = None,
     chunk: int | None = None,
     memory: int | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[Any] | str | None = None,
     progress: bool = True,
 ) -> Studies:
     """Like `simulate`, for named scenarios that need not form a grid or have the same arms."""

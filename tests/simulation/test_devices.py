@@ -1,5 +1,6 @@
 """Several devices and hosts, and a memory budget."""
 
+import contextlib
 import os
 import socket
 import subprocess
@@ -12,10 +13,14 @@ import numpy as np
 import pytest
 
 import jaxtuples as jt
-from jaxtuples import designs, estimators
+import jaxtuples.numpy as jtn
+from jaxtuples import _compiling, designs, estimators
 from jaxtuples._editions import Edition
+from jaxtuples._kernels import platforms
 from jaxtuples.simulation import Scenario, load
 from jaxtuples.simulation._planning._plan import Plan
+from jaxtuples.simulation._running import _program
+from jaxtuples.simulation._running._chunks import chunk_of
 from jaxtuples.simulation._running._runner import Runner
 
 KEY, MAIN = jax.random.key(0), np.array([[-0.5, -0.5, 0.5, 0.5]])
@@ -74,3 +79,92 @@ def test_lapack_calls_are_unbatched_so_that_launches_can_overlap():
             return estimators.Estimate(solution, abs(solution))
 
     assert runner(Solved()).program.can_overlap
+
+
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+@pytest.mark.parametrize("devices", [1, 4, 8])
+def test_under_a_quarter_of_the_work_is_thrown_away(platform, devices):
+    scenario = Scenario(jt.dgps.TwoFactor(1), designs.Bernoulli(4), MAIN)
+    for units, assignments in [(40, 1), (1280, 1), (10**5, 1), (40, 10)]:
+        plan = Plan([scenario], units, assignments)
+        for samples in [*range(3 * devices, 700), 2000, 3277, 10**5 + 1]:
+            chunk = chunk_of(plan, samples * assignments, platform, devices=devices, workers=2)
+            assert samples > 0.75 * (samples + -samples % (chunk * devices))
+    plan = Plan([scenario], 1280)
+    assert chunk_of(plan, 2000, "gpu", devices=devices) == 2048 // devices
+
+
+def small(**options):
+    parts = jt.dgps.TwoFactor(3), designs.MatchedTuples(4), [-1, 1, 0, 0]
+    return jt.simulate(KEY, *parts, units=16, replications=203, **options)
+
+
+def test_running_out_of_memory_halves_the_chunk_and_goes_on(monkeypatch):
+    def compile_if_small(lowered, *arguments):
+        if lowered.out_info[0].status.shape[2] > 32:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: XLA:TPU compile error")
+        return compile_(lowered, *arguments)
+
+    def launch_for_a_while(program, start, steps):
+        chunks.add(program.chunk)
+        if program.chunk > 16 and start >= 64:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating")
+        return launch(program, start, steps)
+
+    expected, chunks = small(), set()
+    compile_, launch = _program._compile, _program.Program.__call__
+    monkeypatch.setattr(_program, "_compile", compile_if_small)
+    monkeypatch.setattr(_program.Program, "__call__", launch_for_a_while)
+    chex.assert_trees_all_close(small(), expected, atol=1e-5)
+    assert chunks == {32, 16}
+
+
+def test_a_sample_that_cannot_fit_is_told_so():
+    class Huge(estimators.Estimator):
+        def estimate(self, experiment, contrast):
+            row = jnp.resize(experiment.outcomes, 2**24)  # Its square exceeds any address space.
+            table = jax.lax.sort(row - row[:, None])
+            return estimators.Estimate(table[0, :1], table[1, :1])
+
+    with pytest.raises(MemoryError, match="Use fewer units"):
+        next(runner(Huge(), chunk=1).results())
+
+
+@pytest.fixture
+def on_a_gpu_host(monkeypatch):
+    """JAX says that it computes on a GPU, and so takes the accelerators' branches."""
+
+    @contextlib.contextmanager
+    def pretend():
+        with monkeypatch.context() as patch:
+            patch.setattr(jax, "default_backend", lambda: "gpu")
+            patch.setattr(jax.lax, "platform_dependent", lambda *x, default, cpu: default(*x))
+            yield
+
+    return pretend
+
+
+def test_a_cpu_can_be_named_and_its_checkpoint_moves(on_a_gpu_host, tmp_path):
+    expected = small(checkpoint=tmp_path / "run.ckpt")
+    with on_a_gpu_host():
+        chex.assert_trees_all_equal(small(checkpoint=tmp_path / "run.ckpt"), expected)
+        chex.assert_trees_all_equal(small(devices="cpu"), expected)
+    with pytest.raises(ValueError, match="leave out devices="):
+        small(devices="abacus")
+
+
+def test_real_experiments_stay_on_the_cpu(on_a_gpu_host, monkeypatch):
+    def stop(*arguments, **keywords):
+        raise LookupError(platforms.platform())
+
+    x, y = np.random.default_rng(0).normal(size=(2, 40))
+    monkeypatch.setattr(platforms, "has_accelerator", stop)
+    monkeypatch.setattr(_compiling, "Edition", stop)
+    for job in (
+        lambda: jtn.design(x, 2, seed=0),
+        lambda: jtn.analyze(y, np.arange(40) % 2),
+        lambda: jtn.power(x, y, arms=2, effect=1, units=40, seed=0),
+        lambda: jtn.blocks(x, 2),
+    ):
+        with on_a_gpu_host(), pytest.raises(LookupError, match="cpu"):
+            job()

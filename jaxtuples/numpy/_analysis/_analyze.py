@@ -18,10 +18,10 @@ from jaxtuples.numpy._analysis._method import Method
 from jaxtuples.numpy._analysis._options import Options
 from jaxtuples.numpy._analysis._result import Analysis
 from jaxtuples.numpy._inputs import Labels, check_alignment, warn
-from jaxtuples.numpy._settings import pinned
+from jaxtuples.numpy._settings import pinned_to_cpu
 
 
-@pinned()
+@pinned_to_cpu()
 def analyze(
     y: Any,
     arm: Any,

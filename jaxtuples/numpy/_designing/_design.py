@@ -24,10 +24,10 @@ from jaxtuples.numpy._inputs import (
     shared,
 )
 from jaxtuples.numpy._recording import Baseline, Record
-from jaxtuples.numpy._settings import key_of, pinned
+from jaxtuples.numpy._settings import key_of, pinned_to_cpu
 
 
-@pinned()
+@pinned_to_cpu()
 def design(
     x: Any,
     arms: int | Sequence[Any] | Mapping[Any, int] | None = None,

@@ -13,7 +13,7 @@ from jaxtuples._optional import require
 from jaxtuples._text import format_table
 from jaxtuples.numpy._inputs import Covariates, as_column, as_numbers, check_alignment, rows_of
 from jaxtuples.numpy._presenting import power_plot
-from jaxtuples.numpy._settings import key_of, pinned
+from jaxtuples.numpy._settings import key_of, pinned_to_cpu
 from jaxtuples.tuning import DESIGNS, LEVEL, forecast
 
 if TYPE_CHECKING:
@@ -91,7 +91,7 @@ class PowerTable:
         )
 
 
-@pinned()
+@pinned_to_cpu()
 def power(
     x: Any,
     y: Any,

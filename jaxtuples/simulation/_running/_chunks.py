@@ -11,29 +11,55 @@ from jax.extend import core
 from jaxtyping import Array, Int, PRNGKeyArray, UInt32
 
 from jaxtuples._kernels.lapack import unbatched
+from jaxtuples._kernels.platforms import has_accelerator
 from jaxtuples._kernels.threefry import fold_in
 from jaxtuples.simulation._planning import Plan, Rows, replicate
 
 _CPU_LANES = 64  # What the sorting network wants.
 _UNITS_IN_CACHE = 2**16
 _MOST_UNITS = 2**22
+_WASTE, _LONG_RUN = 0.25, 4  # The share that may be thrown away, and the chunks that ensure it.
+_SIZES_AN_OCTAVE = 8  # On an accelerator, so that counts near each other share a program.
 
 
 def chunk_of(
-    plan: Plan, replications: int, platform: str, asked: int | None = None, workers: int = 1
+    plan: Plan,
+    replications: int,
+    platform: str,
+    asked: int | None = None,
+    *,
+    devices: int = 1,
+    workers: int = 1,
 ) -> int:
     """Samples in a chunk: few enough for a CPU's cache, or enough to fill an accelerator.
 
-    From 64 replications on, their number does not matter, so that one program serves them all.
-    Fewer are shared among the `workers`.
+    Each size is a program, so a CPU keeps to one or two. A few replications are shared among its
+    `workers`.
     """
-    chunk = max(1, _MOST_UNITS // plan.units)
-    if platform == "cpu":
-        chunk = min(chunk, _CPU_LANES * max(1, _UNITS_IN_CACHE // _CPU_LANES // plan.units))
-    if asked or replications < _CPU_LANES:
-        each = replications if asked else -(-replications // workers)
-        chunk = min(asked or chunk, 2 ** (each - 1).bit_length())
-    return max(1, chunk // plan.assignments)
+    most, each = max(1, _MOST_UNITS // plan.units), -(-replications // devices)
+    if asked:
+        return max(1, min(asked, _power_of_two(replications)) // plan.assignments)
+    if platform != "cpu":
+        launches = -(-each // most)
+        chunk = -(-each // launches)
+        chunk = min(most, chunk + -chunk % max(_power_of_two(chunk) // _SIZES_AN_OCTAVE // 2, 1))
+    elif each < _CPU_LANES:
+        chunk = min(most, _power_of_two(-(-each // workers)))
+    else:
+        wide = _CPU_LANES * max(1, _UNITS_IN_CACHE // _CPU_LANES // plan.units)
+        chunk = min(most, wide if each >= _LONG_RUN * wide else _CPU_LANES)
+    return thrifty(max(1, chunk // plan.assignments), replications // plan.assignments, devices)
+
+
+def thrifty(chunk: int, samples: int, devices: int) -> int:
+    """`chunk`, halved while whole chunks on every device would throw away too much."""
+    while chunk > 1 and (spare := -samples % (chunk * devices)) >= _WASTE * (samples + spare):
+        chunk = -(-chunk // 2)
+    return chunk
+
+
+def _power_of_two(least: int) -> int:
+    return 2 ** (least - 1).bit_length()
 
 
 def trace_chunk(
@@ -53,7 +79,7 @@ def trace_chunk(
         return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), results)
 
     traced, shapes = jax.make_jaxpr(run, return_shape=True)(np.uint32(0))
-    safe = core.jaxpr_as_fun(unbatched(traced) if jax.default_backend() == "cpu" else traced)
+    safe = core.jaxpr_as_fun(traced if has_accelerator() else unbatched(traced))
     return lambda start: jax.tree.unflatten(jax.tree.structure(shapes), safe(start)), shapes
 
 

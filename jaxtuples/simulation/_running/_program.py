@@ -13,6 +13,7 @@ from jaxtyping import Array, Int, PRNGKeyArray, UInt32
 from jaxtuples._compiling import HOT, MANY_AXES, ONE_CORE, supported
 from jaxtuples._editions import Edition
 from jaxtuples._kept import kept
+from jaxtuples._kernels.platforms import working_on
 from jaxtuples._skeleton import Skeleton
 from jaxtuples.simulation._planning import Plan, Rows
 from jaxtuples.simulation._running._chunks import run_steps
@@ -59,8 +60,9 @@ class Program:
         everywhere = NamedSharding(mesh, PartitionSpec())
         self._arguments = jax.device_put((arrays, jax.random.key_data(key)), everywhere)
         platform = mesh.local_devices[0].platform
-        launch, known = edition.keep(_launcher, static, *map(jax.typeof, arrays))
-        lowered = launch.lower(*self._arguments, np.uint32(0), np.int32(0))
+        with working_on(mesh.local_devices[0]):
+            launch, known = edition.keep(_launcher, static, *map(jax.typeof, arrays))
+            lowered = launch.lower(*self._arguments, np.uint32(0), np.int32(0))
         # XLA works in the background, so that the next program can be traced meanwhile.
         self._compiling = in_background(functools.partial(_compile, lowered, platform, known))
 

@@ -1,7 +1,7 @@
 """Whether a checkpoint was written by the program that is about to resume it.
 
-The traced program says so exactly, but only under the same JAX and jaxtuples. Across those, the
-user's own code and the values that it reads stand in for it.
+The traced program says so exactly, but only under the same JAX and jaxtuples and on the same
+platform. Across those, the user's own code and the values that it reads stand in for it.
 """
 
 import functools
@@ -12,6 +12,7 @@ import equinox as eqx
 import jax
 
 from jaxtuples._fingerprint import digest_of_program, fingerprint, library_digest
+from jaxtuples._kernels.platforms import platform
 from jaxtuples.simulation._planning import Plan, replicate
 
 Identity = dict[str, list[str]]  # For each kind of digest, where it holds and what it is.
@@ -19,10 +20,10 @@ Identity = dict[str, list[str]]  # For each kind of digest, where it holds and w
 
 def identify(plan: Plan, key: Any) -> Identity:
     """The digests of a plan's code and constants, the more exact first."""
-    code = fingerprint(plan)
+    code, setting = fingerprint(plan), f"{jax.__version__} {library_digest()} {platform()}"
     program = eqx.filter_make_jaxpr(functools.partial(replicate))(plan, key)[0]  # Traced afresh.
     return {
-        "program": [f"{jax.__version__} {library_digest()}", digest_of_program(program)],
+        "program": [setting, digest_of_program(program)],
         "code": [sys.implementation.cache_tag, code],
     }
 
