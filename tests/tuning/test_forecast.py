@@ -64,3 +64,16 @@ def test_a_small_experiment_has_the_power_of_students_t():
 def test_the_forecast_switches_variance_where_the_estimator_does():
     for name in ("_SIGNIFICANT", "_INFLATED"):
         assert getattr(_forecast, name) == getattr(_neighbours, name)
+
+
+def test_a_pilots_labels_are_read_as_an_analysis_reads_them(cli, tmp_path):
+    y = events(0.02)
+    expected = jtn.power(X, y, arms=2, effect=0.03, units=686, seed=0).required_units["complete"]
+    coded = pd.DataFrame({"x": X, "y": (2 - y).astype(int), "z": np.where(y, "ill", "well")})
+    coded.to_stata(file := tmp_path / "pilot.dta", value_labels={"y": {1: "yes", 2: "no"}})
+    flags = [file, "--covariates", "x", "--arms", 2, "--units", 686, "--effect", 0.03]
+    assert "--event" in cli("power", *flags, "--outcome", "z", status=2).err
+    for more, label in (["y"], "yes"), (["z", "--event", "ill"], "ill"):
+        printed = cli("power", *flags, "--outcome", *more).out
+        assert f"on the rate of {label}" in printed
+        assert f"{expected:,}" in printed

@@ -14,6 +14,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's options."""
     add = parser.add_argument
     add("--outcome", required=True, metavar="Y", help="the pilot's outcome")
+    text = "the outcome's label or code that counts as 1; repeatable; default: yes"
+    add("--event", action="append", metavar="LABEL", help=text)
     add("--covariates", type=names, required=True, metavar="A,B", help="columns to match on")
     add_covariate_options(parser)
     add("--arms", type=_arms, required=True, metavar="N", help="their number, or their labels")

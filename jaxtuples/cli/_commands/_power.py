@@ -14,7 +14,7 @@ def run(options: argparse.Namespace) -> None:
     check_totals(columns, [options.outcome, *options.covariates])
     remedy = "Fill it in, or leave that row out."
     x = read_covariates(columns, options.covariates, options.categorical, remedy)
-    y = columns.complete(options.outcome, columns.numbers(options.outcome), remedy)
+    y = columns.complete(options.outcome, columns.outcome(options.outcome), remedy)
     use_cache()
     table = jtn.power(
         x,
@@ -25,6 +25,7 @@ def run(options: argparse.Namespace) -> None:
         seed=options.seed,
         target=options.target,
         alpha=options.alpha,
+        event=options.event,
     )
     write_figure(options.plot, table.plot, options.overwrite)
     print(table.to_json() if options.json else table)

@@ -10,8 +10,8 @@ from jaxtyping import Float
 
 from jaxtuples._checks import probability, whole_number
 from jaxtuples._optional import require
-from jaxtuples._text import format_table
-from jaxtuples.numpy._inputs import Covariates, as_column, as_numbers, check_alignment, rows_of
+from jaxtuples._text import format_table, listing
+from jaxtuples.numpy._inputs import Covariates, as_column, as_outcome, check_alignment, rows_of
 from jaxtuples.numpy._presenting import power_plot
 from jaxtuples.numpy._settings import key_of, pinned_to_cpu
 from jaxtuples.tuning import DESIGNS, LEVEL, forecast
@@ -28,7 +28,8 @@ class PowerTable:
 
     `explained` is the share of the outcome's variance that the covariates predict, and `weights`
     are those of the tuned design, for the Euclidean metric. The intervals, each a lower and an
-    upper end at the confidence `level`, allow for the pilot being only a sample.
+    upper end at the confidence `level`, allow for the pilot being only a sample. `event` holds
+    the labels that count as 1, if the outcome had labels.
     """
 
     units: tuple[int, ...]
@@ -42,6 +43,7 @@ class PowerTable:
     power_interval: dict[str, Float[np.ndarray, "sizes 2"]]
     required_units_interval: dict[str, tuple[int, int]]
     level: float
+    event: tuple[str, ...] = ()
 
     def summary(self) -> str:
         """The table, and what it assumes."""
@@ -59,9 +61,10 @@ class PowerTable:
             for name, (fewest, most) in self.required_units_interval.items()
         ]
         weights = ",".join(f"{name}={weight:.3g}" for name, weight in self.weights.items())
+        rate = f" on the rate of {listing(self.event)}" * bool(self.event)
         return (
             f"Power of a {100 * self.alpha:g}% test of one arm against another, for an effect of "
-            f"{self.effect:g}.\n\n{format_table(header, rows)}\n\n"
+            f"{self.effect:g}{rate}.\n\n{format_table(header, rows)}\n\n"
             f"{self.level:.0%} intervals, since the pilot is only a sample. A skewed outcome "
             f"makes them too short.\n\n{format_table(header, ranges)}\n\n"
             f"The covariates predict {self.explained:.0%} of the outcome's variance in the pilot.\n"
@@ -103,12 +106,14 @@ def power(
     target: float = 0.8,
     alpha: float = 0.05,
     categorical: Collection[str] = (),
+    event: Any = None,
 ) -> PowerTable:
     """Compare complete randomization, matched tuples, replicates, tuned matching and balancing.
 
     `x` and `y` are a pilot's covariates and outcome, and `effect` is the difference between two
     arms, in the outcome's units. For a 0/1 outcome it is the change from the pilot's rate, so its
-    sign matters. The tests are `analyze`'s. `seed` fixes the simulated units that are matched.
+    sign matters. The tests are `analyze`'s, as is the reading of labels and of the `event`. `seed`
+    fixes the simulated units that are matched.
     """
     if whole_number("arms", arms, least=2) > _MOST_ARMS:
         raise ValueError(f"arms can be at most {_MOST_ARMS}, not {arms}. For more, use simulate.")
@@ -118,7 +123,7 @@ def power(
     sizes = [whole_number("units", n, least=4 * arms) for n in as_column("units", np.ravel(units))]
     check_alignment(x, y)
     covariates = Covariates.of("x", x, categorical=categorical).complete("Fill them in.")
-    outcome = as_numbers("y", as_column("y", y, len(covariates.values)))
+    outcome, counted = as_outcome("y", y, len(covariates.values), event)
     if np.isnan(outcome).any():
         raise ValueError(f"y is missing in {rows_of(np.isnan(outcome))}. Leave those rows out.")
     if not np.isfinite(effect) or 16 * arms * outcome.var() > _MOST_NEEDED * effect**2:
@@ -139,4 +144,5 @@ def power(
         power_interval=dict(zip(DESIGNS, powers, strict=True)),
         required_units_interval=dict(zip(DESIGNS, needs, strict=True)),
         level=LEVEL,
+        event=counted.labels if counted else (),
     )
