@@ -13,7 +13,8 @@ from jaxtuples.simulation._diagnosing import (
 )
 from jaxtuples.simulation._diagnosing import Diagnosands as Diagnosands
 from jaxtuples.simulation._job import Job as Job
-from jaxtuples.simulation._job import Options as Options
+from jaxtuples.simulation._merging import merge
+from jaxtuples.simulation._options import Options as Options
 from jaxtuples.simulation._planning import Scenario
 from jaxtuples.simulation._simulate import Grid as Grid
 from jaxtuples.simulation._simulate import simulate, simulate_scenarios
@@ -31,6 +32,7 @@ __all__ = [
     "Study",
     "Summary",
     "load",
+    "merge",
     "save",
     "simulate",
     "simulate_scenarios",

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -10,14 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxtuples._checks import is_traced, is_transformed, one_of, unit_count, whole_number
+from jaxtuples._checks import is_traced, is_transformed
 from jaxtuples._editions import Edition
-from jaxtuples._fingerprint import fingerprint
 from jaxtuples._kernels.platforms import platform
 from jaxtuples._status import Status
 from jaxtuples.simulation._diagnosing import Labels, Stream, Studies, Study, Summary, add_batch
+from jaxtuples.simulation._options import Options
 from jaxtuples.simulation._planning import (
-    TESTS,
     Plan,
     Rows,
     Scenario,
@@ -25,48 +24,10 @@ from jaxtuples.simulation._planning import (
     truths,
     warn_if_rounded,
 )
+from jaxtuples.simulation._provenance import checkpoint_settings, scenario_settings
 from jaxtuples.simulation._running import Runner, chunk_of, collect, on_platform_of, run_traced
-from jaxtuples.simulation._storing import Checkpoint, PathLike, identify
+from jaxtuples.simulation._storing import Checkpoint, identify
 from jaxtuples.theory import warn_if_copies
-
-_MOST_REPLICATIONS = 2**31 - 1
-
-
-@dataclasses.dataclass(kw_only=True)
-class Options:
-    """Those of `simulate_scenarios`, checked."""
-
-    units: int
-    replications: int
-    assignments: int = 1
-    target: str = "population"
-    tests: str | Sequence[str] = ()
-    stream: bool | Stream = False
-    checkpoint: PathLike | None = None
-    chunk: int | None = None
-    memory: int | None = None
-    devices: Sequence[Any] | str | None = None
-    progress: bool = True
-
-    def __post_init__(self) -> None:
-        self.units = unit_count(self.units)
-        for name in ("replications", "assignments", "chunk", "memory"):
-            if (value := getattr(self, name)) is not None or name not in ("chunk", "memory"):
-                setattr(self, name, whole_number(name, value))
-        if self.replications > _MOST_REPLICATIONS:
-            raise ValueError(
-                f"replications can be at most {_MOST_REPLICATIONS:,}. Use several keys."
-            )
-        if short := -self.replications % self.assignments:
-            raise ValueError(
-                "replications counts every assignment of every sample, so it must be a multiple "
-                f"of {self.assignments}. Use {self.replications + short}."
-            )
-        one_of("target", self.target, ("population", "sample"))
-        self.tests = (self.tests,) if isinstance(self.tests, str) else tuple(self.tests)
-        for test in self.tests:
-            one_of("A test", test, TESTS)
-        self.stream = Stream() if self.stream is True else self.stream
 
 
 class Job:
@@ -96,9 +57,10 @@ class Job:
             tests=tuple(options.tests),
         )
         self._edition = Edition(plan)
+        self._plan, self._checkpoint, self._runner = plan, None, None
+        self._record()
         for dgp, design, _, estimator in scenarios.values():
             warn_if_copies(dgp, design, estimator, options.units)
-        self._plan, self._checkpoint, self._runner = plan, None, None
         if not (plan.tests or options.checkpoint or is_transformed()):
             self._start()  # It needs no truths, so XLA can compile it while they are found.
         with on_platform_of(options.devices):
@@ -132,10 +94,12 @@ class Job:
     def _start(self) -> None:
         options, key = self._options, _splittable(self._key)
         if options.checkpoint is not None:
-            identity = identify(self._plan, key)
-            self._checkpoint = Checkpoint(options.checkpoint, self._settings(), identity)
+            values = [truth.values for truth in self._truths]
+            settings = checkpoint_settings(self._key, self._plan, options, self._names, values)
+            self._checkpoint = Checkpoint(options.checkpoint, settings, identify(self._plan, key))
             if self._checkpoint.is_from_first_release:
                 self._plan, key = self._plan.with_first_matchers(), self._key
+                self._record()
         self._runner = Runner(
             self._plan,
             key,
@@ -144,13 +108,15 @@ class Job:
             memory=options.memory,
             devices=options.devices,
             edition=self._edition,
+            start=options.start,
         )
         self._edition.traced()
 
     def _traced(self) -> Studies:
         plan, replications = self._plan, self._options.replications
         chunk = chunk_of(plan, replications, platform(), self._options.chunk)
-        found = plan.by_scenario(run_traced(plan, _splittable(self._key), replications, chunk))
+        key, start = _splittable(self._key), self._options.start
+        found = plan.by_scenario(run_traced(plan, key, replications, chunk, start))
         rows = [
             each._replace(status=jnp.where(truth.is_sound, each.status, int(Status.UNKNOWN_TRUTH)))
             for each, truth in zip(found, self._truths, strict=True)
@@ -159,7 +125,10 @@ class Job:
 
     def _studies(self, rows: list[Rows], truths: list[Any]) -> Studies:
         parts = zip(self._names, rows, truths, self._plan.names, self._labels, strict=True)
-        shared: dict[str, Any] = {"assignments": self._plan.assignments}
+        shared: dict[str, Any] = {
+            "assignments": self._plan.assignments,
+            "start": self._options.start,
+        }
         return Studies(
             {
                 name: Study(**each._asdict(), truth=truth, names=names, labels=labels, **shared)
@@ -183,32 +152,18 @@ class Job:
         parts = zip(self._names, done.sums, values, plan.names, self._labels, strict=True)
         return Studies(
             {
-                name: Summary(sums, truth, names, stream.alpha, labels)
+                name: Summary(sums, truth, names, stream.alpha, labels, start=self._options.start)
                 for name, sums, truth, names, labels in parts
             }
         )
 
-    def _settings(self) -> dict[str, Any]:
-        """Whatever a result depends on. Chunks and devices are not among it."""
-        plan, options = self._plan, self._options
-        own = options.stream.diagnosands if isinstance(options.stream, Stream) else None
-        return {
-            "key": f"{self._key.dtype}{jax.random.key_data(self._key).tolist()}",
-            "units": plan.units,
-            "replications": options.replications,
-            "assignments": plan.assignments,
-            "target": options.target,
-            "tests": " ".join(plan.tests),
-            "precision": jax.dtypes.canonicalize_dtype(float).name,
-            "stream": options.stream,
-            "diagnosands": own and fingerprint(own)[:8],
-            "scenarios": str(self._names),
-            "dgp": plan.processes,
-            "design": plan.designs,
-            "contrast": plan.contrasts,
-            "estimator": plan.estimators,
-            "truth": np.concatenate([truth.values for truth in self._truths]),
-        }
+    def _record(self) -> None:
+        """Note in each scenario's labels what its results will come from."""
+        found = scenario_settings(self._key, self._plan, self._options)
+        self._labels = [
+            dataclasses.replace(labels, settings=settings)
+            for labels, settings in zip(self._labels, found, strict=True)
+        ]
 
 
 def _single_key(key: Any) -> PRNGKeyArray:

@@ -15,7 +15,8 @@ from jaxtuples.designs import Design
 from jaxtuples.dgps import Process
 from jaxtuples.estimators import Estimator
 from jaxtuples.simulation._diagnosing import Stream, Studies, Study, Summary
-from jaxtuples.simulation._job import Job, Options
+from jaxtuples.simulation._job import Job
+from jaxtuples.simulation._options import Options
 from jaxtuples.simulation._planning import Scenario
 from jaxtuples.simulation._storing import PathLike
 
@@ -27,6 +28,7 @@ _Choice = Estimator | str | None
 class _Running(TypedDict, total=False):
     """The options that do not decide the type of the result."""
 
+    start: int
     assignments: int
     target: Target
     tests: Sequence[Test]
@@ -85,6 +87,7 @@ def simulate(
     units: int | Sequence[int],
     replications: int,
     estimator: _Choice | Mapping[Any, _Choice] = None,
+    start: int = 0,
     assignments: int = 1,
     target: Target = "population",
     tests: Sequence[Test] = (),
@@ -108,12 +111,13 @@ def simulate(
         units: In each replication.
         replications: How many to run.
         estimator: By default the design's usual one.
+        start: The number of the first replication. `merge` joins ranges that were run apart.
         assignments: Replications that share each sample and its matching.
         target: Judge estimates by the population's effects, or by each sample's own.
         tests: Tests of all the contrasts together, whose size and power are to be diagnosed.
         stream: Keep only running sums, and return a `Summary` for each scenario.
-        checkpoint: A file to save progress to, and to resume from if it exists. Each of a list
-            of `units` has its own, with that number before the suffix.
+        checkpoint: A file to save progress to, and to resume from if it exists, for any number of
+            replications. Each of a list of `units` has its own, with that number before the suffix.
         chunk: Replications that a device runs at a time. By default this follows `memory`.
         memory: Bytes of working memory for a chunk; by default 512 MB on a CPU, where each core
             runs one, and half of an accelerator's.
@@ -132,6 +136,7 @@ def simulate_scenarios(
     *,
     units: int | Sequence[int],
     replications: int,
+    start: int = 0,
     assignments: int = 1,
     target: Target = "population",
     tests: Sequence[Test] = (),
@@ -178,11 +183,13 @@ def _run(key: PRNGKeyArray, grid: Grid, units: Any, options: dict[str, Any]) -> 
     each = [Options(**options | {"units": size}) for size in units]
     if not each or len({one.units for one in each}) < len(each):
         raise ValueError(f"units must be one number or a list of distinct ones, not {units!r}.")
+    jobs = []
     for one in each:
         if one.checkpoint is not None:
             path = Path(one.checkpoint)
             one.checkpoint = path.with_stem(f"{path.stem}-{one.units}")
-    jobs = [Job(key, grid.scenarios, one, grid.labels) for one in each]
+        labels = {name: parts | {"units": one.units} for name, parts in grid.labels.items()}
+        jobs.append(Job(key, grid.scenarios, one, labels))
     results = {one.units: job.run() for one, job in zip(each, jobs, strict=True)}
     return Studies(
         {

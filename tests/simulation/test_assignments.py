@@ -80,3 +80,9 @@ def test_a_checkpoint_of_format_1_resumes_with_its_own_matcher(tmp_path, name, s
         expected = load(STORED / f"{saved}_1.npz").diagnose()
         chex.assert_trees_all_close(result.diagnose(), expected, rtol=1e-4)
     assert _archive.read_archive(path, "checkpoint")[0]["first_release"]
+    grown = jt.simulate(
+        KEY, dgp, jt.designs.MatchedTuples(2), [-1, 1], **options | {"replications": 60}
+    )
+    assert grown.diagnose().statuses.sum() == 60
+    if name == "rows":
+        np.testing.assert_array_equal(grown.estimate[:48], result.estimate)

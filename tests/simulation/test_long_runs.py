@@ -94,7 +94,7 @@ def test_a_killed_run_resumes_to_the_same_result(tmp_path):
     [
         ({"key": jax.random.key(1)}, "key was"),
         ({"units": 16}, "units was 12 and is now 16"),
-        ({"replications": 600}, "replications was 500"),
+        ({"start": 500}, "start was 0 and is now 500"),
         ({"dgp": jt.dgps.TwoFactor(3, 0.25)}, r"dgp\.0\.tau was 0\.2"),
         ({"dgp": jt.dgps.TwoFactor(4, 0.2)}, r"dgp\.0\.model was 3"),
         ({"estimator": "stratified"}, "estimator.0 was None"),
@@ -131,9 +131,9 @@ def test_damaged_foreign_and_later_files_are_refused(tmp_path):
         with pytest.raises(ValueError, match="is damaged"):
             run(checkpoint=path)
         assert path.read_bytes() == content
-    header = json.dumps({"format": "jaxtuples checkpoint", "version": 3}).encode()
+    header = json.dumps({"format": "jaxtuples checkpoint", "version": 4}).encode()
     np.savez(tmp_path / "later.npz", header=np.frombuffer(header, np.uint8))
-    with pytest.raises(ValueError, match="format version 3"):
+    with pytest.raises(ValueError, match="format version 4"):
         run(checkpoint=tmp_path / "later.npz")
     with pytest.raises(ValueError, match="not a results file"):
         load(tmp_path / "later.npz")

@@ -51,6 +51,7 @@ class Report:
             if not isinstance(study, Study):
                 raise ValueError("A streaming run keeps no replications. Run it without stream=.")
             number, contrast = np.indices(study.estimate.shape).reshape(2, -1)
+            number = number + study.start
             labels = {axis: [label] * len(number) for axis, label in _labels(name, study).items()}
             values = {
                 "estimate": study.estimate,

@@ -50,6 +50,7 @@ class Summary(eqx.Module):
     names: Sequence[str] = eqx.field(static=True)
     alpha: float = eqx.field(static=True)
     labels: Labels = eqx.field(static=True, default=Labels())
+    start: int = eqx.field(static=True, default=0, kw_only=True)
 
     def diagnose(self, *, alpha: float | None = None) -> Diagnosis:
         """As `Study.diagnose`, at the level and with the baseline that the run was given."""

@@ -32,9 +32,15 @@ class FailedReplicationsWarning(RuntimeWarning):
 
 @dataclasses.dataclass(frozen=True)
 class Labels:
-    """What a study is of, for reports. Studies that differ only in this are alike as pytrees."""
+    """What a study is of. Studies that differ only in this are alike as pytrees.
+
+    The `values` are for reports. Those of the `axes` make up the study's name, and `settings` is
+    what `merge` compares.
+    """
 
     values: tuple[tuple[str, Any], ...] = dataclasses.field(default=(), compare=False)
+    axes: tuple[str, ...] = dataclasses.field(default=(), compare=False, repr=False)
+    settings: Mapping[str, Any] | None = dataclasses.field(default=None, compare=False, repr=False)
 
     @classmethod
     def of(cls, scenario: Any, units: int, names: Mapping[str, Any]) -> "Labels":
@@ -46,14 +52,15 @@ class Labels:
             "estimator": estimator if isinstance(estimator, str) else type(estimator).__name__,
             "units": units,
         }
-        return cls(tuple((found | dict(names)).items()))
+        return cls(tuple((found | dict(names)).items()), tuple(names))
 
 
 class Study(eqx.Module):
     """Every replication's estimates, with the true values and the contrasts' names.
 
     Each run of `assignments` replications shares one sample. `sample_truth` holds each sample's
-    own effects if they were the target, and `p_values` those of any `tests`.
+    own effects if they were the target, and `p_values` those of any `tests`. The first row is
+    replication number `start`.
     """
 
     estimate: Float[Array, "replications contrasts"]
@@ -66,6 +73,7 @@ class Study(eqx.Module):
     sample_truth: Float[Array, "replications contrasts"] | None = None
     p_values: dict[str, Float[Array, "replications contrasts"]] | None = None
     labels: Labels = eqx.field(static=True, default=Labels(), repr=False)
+    start: int = eqx.field(static=True, default=0, kw_only=True)
 
     @lenient
     def diagnose(
@@ -88,6 +96,11 @@ class Study(eqx.Module):
                 f"The baseline has shape {baseline.estimate.shape} and this study "
                 f"{self.estimate.shape}. Give both the same replications, assignments and "
                 "contrasts."
+            )
+        if baseline is not None and baseline.start != self.start:
+            raise ValueError(
+                f"The baseline starts at replication {baseline.start} and this study at "
+                f"{self.start}, so they cannot be paired. Give both the same start."
             )
         if self.estimate.ndim > 2:  # From vmap.
             options = {"alpha": alpha, "diagnosands": diagnosands, "target": target}

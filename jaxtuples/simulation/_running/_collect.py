@@ -23,9 +23,10 @@ def collect(
     """Run to the end, from wherever the checkpoint got to.
 
     With `add`, replications become sums in batches whose bounds are fixed, so that neither chunks
-    nor interruptions change the rounding.
+    nor interruptions change the rounding. A checkpoint keeps the rows of a last, short batch, which
+    a longer run will fill.
     """
-    progress = checkpoint.progress if checkpoint else Progress()
+    progress = checkpoint.first(runner.replications) if checkpoint else Progress()
     batch = min(max(_RESULTS_IN_A_BATCH // plan.results, 1), _LONGEST_BATCH)
     batch += -batch % plan.assignments  # Whole samples.
     if checkpoint and progress.done:
@@ -46,19 +47,19 @@ def collect(
                     checkpoint.verify(fits)
                 count = len(fits[0].status)
                 grown = Progress(progress.done + count, progress.sums, (*progress.pieces, fits))
-                progress = _fold(grown, add, batch, runner.replications) if add else grown
+                progress = _fold(grown, add, batch) if add else grown
                 if checkpoint:
                     checkpoint.save(progress)
                 bar.update(count)
         finally:
             if checkpoint:
                 checkpoint.save(progress, now=True)
-    return progress
+    return _fold(progress, add, batch, is_last=True) if add else progress
 
 
-def _fold(progress: Progress, add: Adder, batch: int, replications: int) -> Progress:
-    held = sum(len(piece[0].status) for piece in progress.pieces)
-    ready = held if progress.done == replications else held - held % batch
+def _fold(progress: Progress, add: Adder, batch: int, *, is_last: bool = False) -> Progress:
+    held = progress.done - progress.summed
+    ready = held if is_last else held - held % batch
     if not ready:
         return progress
     rows, sums = progress.rows(), list(progress.sums)

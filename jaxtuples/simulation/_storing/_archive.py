@@ -14,7 +14,7 @@ from jaxtuples._status import Status
 from jaxtuples.simulation._diagnosing import Moments, Samples, Sums
 from jaxtuples.simulation._planning import Rows
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _MOMENTS, _PARTS = Moments._fields[:-1], ("own", "paired", "failed", "errors")
 PathLike = str | os.PathLike[str]
 Arrays = dict[str, np.ndarray]

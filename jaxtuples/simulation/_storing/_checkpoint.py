@@ -5,16 +5,11 @@ reason for a refusal. The program's identity notices a change inside a user's fu
 first replications are run again, which is all that can be done across versions of Python.
 """
 
-import dataclasses
-import math
 import time
-from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxtuples.simulation._diagnosing import Sums
@@ -29,8 +24,9 @@ from jaxtuples.simulation._storing._archive import (
     write_archive,
 )
 from jaxtuples.simulation._storing._identity import Identity, differs
+from jaxtuples.simulation._storing._settings import Settings, describe, difference
 
-_SINCE_FORMAT_2 = {"assignments": 1, "target": "population", "tests": "", "diagnosands": None}
+_UNLESS_STORED = describe(start=0, assignments=1, target="population", tests="", diagnosands=None)
 _PROBES = 16
 _LEAST_SECONDS, _MOST_SECONDS = 0.5, 30
 
@@ -41,6 +37,11 @@ class Progress(NamedTuple):
     done: int = 0
     sums: tuple[Sums, ...] = ()
     pieces: tuple[list[Rows], ...] = ()
+
+    @property
+    def summed(self) -> int:
+        """How many are in the sums."""
+        return self.done - sum(len(piece[0].status) for piece in self.pieces)
 
     def rows(self) -> list[Rows]:
         """The pieces, joined."""
@@ -53,11 +54,8 @@ class Checkpoint:
     A run that `is_from_first_release` goes on with that release's matchers and keys.
     """
 
-    def __init__(self, path: PathLike, settings: Mapping[str, Any], identity: Identity):
-        self._path, self._settings = (
-            Path(path),
-            {n: v for name, part in settings.items() for n, v in _describe(name, part)},
-        )
+    def __init__(self, path: PathLike, settings: Settings, identity: Identity):
+        self._path, self._settings = Path(path), settings
         self._began = self._saved = time.monotonic()
         self._cost, self._probe, self.progress = 0.0, None, Progress()
         self._identity, self.is_from_first_release = identity, False
@@ -70,6 +68,20 @@ class Checkpoint:
 
             message = "Every host must see the same checkpoint. Put it on a shared file system."
             multihost_utils.assert_equal(np.int32(self.progress.done), message)
+
+    def first(self, replications: int) -> Progress:
+        """What it holds of that many."""
+        progress = self.progress
+        if progress.done <= replications:
+            return progress
+        if (wanted := replications - progress.summed) < 0:
+            raise ValueError(
+                f"The checkpoint {self._path} holds {progress.done:,} replications as sums, from "
+                f"which {replications:,} cannot be taken. It has been left as it is. Ask for "
+                f"{progress.done} or more, or use another path."
+            )
+        rows = jax.tree.map(lambda leaf: leaf[:wanted], progress.rows())
+        return Progress(replications, progress.sums, (rows,) if wanted else ())
 
     def verify(self, first: list[Rows]) -> None:
         """Remember the run's first replications, or compare them with those remembered."""
@@ -87,7 +99,7 @@ class Checkpoint:
         start = time.monotonic()
         wait = max(_LEAST_SECONDS, min((start - self._began) / 10, _MOST_SECONDS), 20 * self._cost)
         is_due = now or not self.progress.done or start - self._saved > wait
-        if jax.process_index() or not is_due or progress.done == self.progress.done:
+        if jax.process_index() or not is_due or progress.done <= self.progress.done:
             return
         arrays: dict[str, Any] = {
             f"probe.{index}": part for index, part in enumerate(self._probe or ())
@@ -106,15 +118,11 @@ class Checkpoint:
     def _read(self) -> None:
         header, arrays = read_archive(self._path, "checkpoint")
         self.is_from_first_release = header.get("first_release", True)
-        for name, value in _SINCE_FORMAT_2.items():
-            header["settings"].setdefault(name, repr(value))
+        stored = _UNLESS_STORED | header["settings"]
         for name, now in self._settings.items():
             # A setting that only one release knows of is left to the rerun.
-            then = header["settings"].get(name, now)
-            # An integrated truth is exact only to rounding, and its method may have improved.
-            if not _same(then, now, 1e-5 if name == "truth" else 0):
-                values = "differs" if isinstance(now, list) else f"was {then} and is now {now}"
-                raise self._refusal(f"{name} {values}")
+            if reason := difference(name, stored.get(name, now), now):
+                raise self._refusal(reason)
         if differs(header.get("identity", {}), self._identity):
             raise self._refusal(
                 "its program came out differently, so your code or its values changed"
@@ -129,49 +137,3 @@ class Checkpoint:
             f"The checkpoint {self._path} is from other settings: {reason}. It has been left as it "
             "is. Restore those settings, or use another path."
         )
-
-
-def _describe(name: str, value: Any) -> Iterator[tuple[str, Any]]:
-    """Each setting's path, with text, a number, or numbers that sum up an array."""
-    if isinstance(value, Mapping):
-        yield name, f"for {list(value)}"
-        for key, item in value.items():
-            yield from _describe(f"{name}.{key}", item)
-    elif dataclasses.is_dataclass(value):
-        yield name, type(value).__name__
-        for field in dataclasses.fields(value):
-            yield from _describe(f"{name}.{field.name}", getattr(value, field.name))
-    elif isinstance(value, float) or (
-        eqx.is_array(value) and jnp.issubdtype(value.dtype, np.number)
-    ):
-        flat = np.ravel(np.asarray(value, float))
-        weights = np.cos(np.arange(flat.size))
-        yield (
-            name,
-            flat.item()
-            if flat.size == 1
-            else [flat.size, float(abs(flat).sum()), float(flat @ weights)],
-        )
-    elif isinstance(value, tuple | list):
-        yield name, f"{len(value)} long"
-        for index, item in enumerate(value):
-            yield from _describe(f"{name}.{index}", item)
-    else:
-        is_plain = value is None or isinstance(value, str | int)
-        yield (
-            name,
-            repr(value) if is_plain else getattr(value, "__qualname__", type(value).__name__),
-        )
-
-
-def _same(then: Any, now: Any, margin: float) -> bool:
-    """Fitted arrays can differ in their last digits between machines."""
-    if isinstance(then, list) and isinstance(now, list):
-        return then[0] == now[0] and np.allclose(
-            then[1:], now[1:], 0, 1e-5 * now[1] + margin * now[0], equal_nan=True
-        )
-    if isinstance(then, str) and isinstance(now, float) and then.lstrip("-").isdigit():
-        then = float(then)  # A whole number in a float field was once kept as such.
-    if isinstance(then, float) and isinstance(now, float):
-        return math.isclose(then, now, rel_tol=1e-5, abs_tol=margin)
-    return then == now

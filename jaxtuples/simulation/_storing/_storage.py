@@ -29,6 +29,8 @@ def save(path: PathLike, result: Study | Summary | Studies, *, overwrite: bool =
     ):
         entries.append({"name": _plain(name), "contrasts": list(part.names)})
         entries[-1]["labels"] = [[axis, _label(label)] for axis, label in part.labels.values]
+        entries[-1] |= {"start": part.start, "axes": part.labels.axes}
+        entries[-1]["settings"] = part.labels.settings
         if isinstance(part, Summary):
             entries[-1]["alpha"] = part.alpha
             arrays |= sums_to_arrays(str(index), part.sums)
@@ -46,18 +48,21 @@ def load(path: PathLike) -> Any:
     parts: dict[Any, Study | Summary] = {}
     for index, entry in enumerate(header["studies"]):
         names, name = tuple(entry["contrasts"]), _hashable(entry["name"])
-        truth, labels = arrays[f"{index}.truth"], Labels(_hashable(entry.get("labels", [])))
+        values, axes = (_hashable(entry.get(field, [])) for field in ("labels", "axes"))
+        truth, labels = arrays[f"{index}.truth"], Labels(values, axes, entry.get("settings"))
+        start = entry.get("start", 0)
         if "alpha" in entry:
             sums = sums_from_arrays(str(index), arrays)
-            parts[name] = Summary(sums, truth, names, entry["alpha"], labels)
+            parts[name] = Summary(sums, truth, names, entry["alpha"], labels, start=start)
         else:
             fields = rows_from_arrays(str(index), arrays)._asdict() | {"truth": truth}
             more = {"names": names, "assignments": entry.get("assignments", 1), "labels": labels}
-            parts[name] = Study(**jax.tree.map(_lossless, fields), **more)
+            parts[name] = Study(**jax.tree.map(lossless, fields), **more, start=start)
     return Studies(parts) if header["named"] else parts[None]
 
 
-def _lossless(array: Any) -> Any:
+def lossless(array: Any) -> Any:
+    """A JAX array, unless that would round it."""
     return (
         jnp.asarray(array) if jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype else array
     )
