@@ -5,9 +5,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float32, Int
 
-from jaxtuples._kernels.selection import pack, unpack
-from jaxtuples.matching._geometry import FORBIDDEN
-from jaxtuples.matching._items import BARRIER, Items, between, cut, paste, runs
+from jaxtuples._kernels.selection import unpack
+from jaxtuples.matching._items import BARRIER, Items, cut, paste, runs
+from jaxtuples.matching._tiles import TILE, nearest_by_residue
 
 _AT_ONCE = 32
 
@@ -44,16 +44,16 @@ def _claim_nearest(
     Free items have a priority above 1, and the rest 0. One that would have to leave its stratum
     drops to 1, and waits until the end.
     """
-    length, columns = len(mate), window.columns().reshape(1, -1)
-    index = jnp.arange(length, dtype=jnp.int32)
+    length = len(mate)
+    tile = jnp.arange(length // TILE, dtype=jnp.int32)
     earlier = np.triu(np.ones((_AT_ONCE, _AT_ONCE), bool), 1)
 
     def claim(state: tuple[Array, Array]) -> tuple[Array, Array]:
         priority, mate = state
         urgency, first = lax.top_k(priority, _AT_ONCE)
-        costs = between(window.at(first).columns().reshape(-1, 1), columns)
-        costs = jnp.where((priority > 0) & (index != first[:, None]), costs, FORBIDDEN)
-        best = pack(costs, index, length).min(1)
+        has_free = (priority > 0).reshape(-1, TILE).any(1)
+        tiles = jnp.where(has_free, tile, len(tile)).min(), jnp.where(has_free, tile + 1, 0).max()
+        best = nearest_by_residue(window, first, priority > 0, tiles).min(1)
         second = unpack(best, length)
         # Taking urgency[0] instead of the maximum would make XLA sort in place of top_k.
         able = (urgency > 1) & (best < BARRIER / 2) | (urgency > 0) & (urgency.max() <= 1)

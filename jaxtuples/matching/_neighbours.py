@@ -7,12 +7,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float32, Int
 
 from jaxtuples._kernels.indexing import take
-from jaxtuples._kernels.selection import pack, unpack
+from jaxtuples._kernels.selection import unpack
 from jaxtuples.matching._geometry import FORBIDDEN
 from jaxtuples.matching._items import Items, between, cut, paste, runs
 from jaxtuples.matching._regions import regions
+from jaxtuples.matching._tiles import TILE, nearest_by_residue
 
-TILE = 64
 _NEIGHBOURS, _TILTS = 8, 4
 
 
@@ -52,15 +52,13 @@ def neighbours(
 
 
 def _in_window(window: Items, listed: Bool[Array, " n"], count: Int[Array, ""]) -> Neighbours:
-    length, columns = len(listed), window.columns().reshape(1, -1)
-    index = jnp.arange(length, dtype=jnp.int32)
+    length, tiles = len(listed), runs(count, TILE)
 
     def fill(tile: Array, found: Neighbours) -> Neighbours:
-        own = tile * TILE + index[:TILE]
+        own = tile * TILE + jnp.arange(TILE, dtype=jnp.int32)
         rows = window.at(own).columns().reshape(-1, 1)
-        costs = jnp.where(listed & (index != own[:, None]), between(rows, columns), FORBIDDEN)
         # One survivor from each residue of the index leaves few to select from.
-        best = pack(costs, index, length).reshape(TILE, -1, TILE).min(1)
+        best = nearest_by_residue(window, own, listed, (jnp.int32(0), tiles))
 
         def next_nearest(last: Array, _: None) -> tuple[Array, Array]:
             least = jnp.where(best > last[:, None], best, jnp.inf).min(1)
@@ -71,7 +69,7 @@ def _in_window(window: Items, listed: Bool[Array, " n"], count: Int[Array, ""]) 
         costs = jnp.where(is_filled, between(rows, window.at(which).columns()), FORBIDDEN)
         return Neighbours(paste(found.items, which, own[0]), paste(found.costs, costs, own[0]))
 
-    return lax.fori_loop(0, runs(count, TILE), fill, _empty(length))
+    return lax.fori_loop(0, tiles, fill, _empty(length))
 
 
 def _merge(old: Neighbours, new: Neighbours) -> Neighbours:

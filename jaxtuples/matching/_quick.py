@@ -13,8 +13,9 @@ from jaxtuples._kernels.indexing import place, take
 from jaxtuples.matching._chains import CHAINS, Cost, costly, exchange
 from jaxtuples.matching._greedy_windows import greedy_start
 from jaxtuples.matching._items import DIAMETER, Columns, Items, between, cut, paste, runs
-from jaxtuples.matching._neighbours import TILE, Neighbours, neighbours
+from jaxtuples.matching._neighbours import Neighbours, neighbours
 from jaxtuples.matching._regions import regions
+from jaxtuples.matching._tiles import TILE
 
 _MOST_IN_ONE_WINDOW, _WINDOW = 4096, 1024
 _ITEMS_A_ROUND, _SMALL = 44, 512
