@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxtuples._checks import (
     block_count,
@@ -24,20 +24,16 @@ from jaxtuples._checks import (
 )
 from jaxtuples._compiling import lenient
 from jaxtuples._kernels.batching import sequential_on_cpu
-from jaxtuples._kernels.indexing import place, take
-from jaxtuples._kernels.linear import matmul, standardize, whiten
-from jaxtuples._kernels.shuffling import permutations
-from jaxtuples._kernels.threefry import fold_in
+from jaxtuples._kernels.linear import standardize, whiten
 from jaxtuples._status import Status, first_failure, flag
 from jaxtuples.contrasts import Contrast, ContrastLike, against_control, as_contrast, effect, stack
 from jaxtuples.designs._allocation import Allocation, Arms
 from jaxtuples.designs._assignment import Assignment
 from jaxtuples.designs._design import AllocatedDesign
+from jaxtuples.designs._redraws import search
 from jaxtuples.designs._shuffles import REDRAWN
 
 _FEWEST_UNITS_TO_ROTATE = 200
-_ROTATED_CANDIDATES = 2560
-_INDEPENDENT_DRAWS = 64
 _MOST_ARMS_TO_PERMUTE = 6
 
 
@@ -112,13 +108,14 @@ class Rerandomized(AllocatedDesign):
 
         ranks = np.maximum(np.arange(x.shape[1] + 1), 1)[:, None]
         limits = jnp.asarray(special.chdtri(ranks, 1 - np.array(self.levels)), x.dtype)
-        search = functools.partial(
-            _search,
+        redraw = functools.partial(
+            search,
             allocation=self.allocation,
+            levels=self.levels,
             max_tries=self.max_tries,
             rotate=self.rotate and units >= _FEWEST_UNITS_TO_ROTATE,
         )
-        arm, found = sequential_on_cpu(search, key, scores, weights, limits[rank])
+        arm, found = sequential_on_cpu(redraw, key, scores, weights, limits[rank])
         status = first_failure(
             flag(~jnp.isfinite(x).all(), Status.NOT_FINITE),
             flag(~found, Status.NO_ACCEPTABLE_ASSIGNMENT),
@@ -190,42 +187,3 @@ def _relabellings(arms: int) -> Iterator[Sequence[int]]:
             yield np.roll(labels.reshape(-1, levels, stride), 1, axis=1).ravel().tolist()
     if arms <= _MOST_ARMS_TO_PERMUTE:
         yield from map(list, itertools.permutations(range(arms)))
-
-
-def _search(
-    key: PRNGKeyArray,
-    scores: Float[Array, "units p"],
-    weights: Float[Array, "contrasts arms"],
-    limits: Float[Array, " contrasts"],
-    *,
-    allocation: Allocation,
-    max_tries: int,
-    rotate: bool,
-) -> tuple[Int[Array, " units"], Array]:
-    """The first acceptable candidate, and whether there was one."""
-    units = len(scores)
-    draws = -(-_ROTATED_CANDIDATES // units) if rotate else _INDEPENDENT_DRAWS - 1
-    rotations = units if rotate else 1
-    whole_rounds, remainder = divmod(max_tries, draws * rotations)
-
-    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        done = state[0]
-        orders = permutations(fold_in(key, done.astype(jnp.uint32)), draws + 1, units)
-        rows, candidates = orders[0], allocation.arm_of(orders[1:])
-        signals, shuffled = weights[:, candidates], take(scores, rows)
-        if rotate:
-            spectra = jnp.fft.rfft(signals)[:, :, None] * jnp.fft.rfft(shuffled.T).conj()
-            differences = jnp.fft.irfft(spectra, units)
-        else:
-            differences = matmul(signals, shuffled)[..., None]
-        passes = ((differences**2).sum(2) <= limits[:, None, None]).all(0).ravel()
-        passes &= (done < whole_rounds) | (jnp.arange(passes.size) < remainder)
-        draw, shift = jnp.divmod(passes.argmax(), rotations)
-        return done + 1, place(jnp.roll(candidates[draw], -shift), rows), passes.any()
-
-    _, arm, found = lax.while_loop(
-        lambda state: ~state[2] & (state[0] < min(whole_rounds + bool(remainder), 2**31 - 1)),
-        attempt,
-        (jnp.int32(0), jnp.zeros(units, jnp.int32), jnp.array(False)),
-    )
-    return arm, found
