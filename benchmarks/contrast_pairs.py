@@ -5,7 +5,7 @@ import itertools
 from inputs import schools_option
 from timing import print_header, print_row
 
-from jaxtuples.paper import COVARIATES, FACTORS, Cell, Settings, simulate_cells
+from jaxtuples.paper import COVARIATES, FACTORS, Cell, Settings, start_cells
 
 TESTS = list(itertools.product((0.0, 0.1), ("tuples", "contrast_pairs")))
 
@@ -17,7 +17,7 @@ def main() -> None:
     print_header("Covariates", "K", *header)
     for covariates in COVARIATES:
         rows = {k: [Cell("MT", covariates, k, *test) for test in TESTS] for k in FACTORS}
-        studies = simulate_cells(settings, itertools.chain(*rows.values()), 4000)
+        studies = start_cells(settings, itertools.chain(*rows.values()), 4000)()
         for factors, cells in rows.items():
             rates = (studies[cell].diagnose().rejection_rate.value[0] for cell in cells)
             print_row(covariates, factors, *(f"{rate:.3f}" for rate in rates))

@@ -17,5 +17,5 @@ from jaxtuples.paper._schools import CURVES as CURVES
 from jaxtuples.paper._schools import FACTORS as FACTORS
 from jaxtuples.paper._schools import SIMULATED as SIMULATED
 from jaxtuples.paper._schools import Cell as Cell
-from jaxtuples.paper._schools import simulate_cells as simulate_cells
+from jaxtuples.paper._schools import start_cells as start_cells
 from jaxtuples.paper._table import Settings as Settings

@@ -7,7 +7,7 @@ from typing import Any
 from jaxtuples._choices import DATA_OF
 from jaxtuples.paper._ghana import table7, table9, table11
 from jaxtuples.paper._models import table3, table4, table8
-from jaxtuples.paper._schools import SIMULATED, simulated_tables, table10
+from jaxtuples.paper._schools import SIMULATED, start_tables, table10
 from jaxtuples.paper._table import Settings, Table
 
 _ALONE = {
@@ -18,11 +18,19 @@ _ALONE = {
 def reproduce(
     names: Sequence[str], settings: Settings, data: Mapping[Any, Mapping[str, Any]]
 ) -> Iterator[Table]:
-    """The named tables as each is ready. `data` holds the files that were given, by kind."""
+    """The named tables as each is ready. `data` holds the files that were given, by kind.
+
+    All are traced before any is run. Tracing takes one core, and XLA meanwhile compiles the earlier
+    programs on the others; a run takes every core.
+    """
+    together = [name for name in names if name in SIMULATED]
+    alone, longest = [], list
     for name in names:
+        own = dataclasses.replace(settings, data=data.get(DATA_OF[name]))
         if name in _ALONE:
-            yield _ALONE[name](dataclasses.replace(settings, data=data.get(DATA_OF[name])))
-    if together := [name for name in names if name in SIMULATED]:
-        yield from simulated_tables(
-            dataclasses.replace(settings, data=data.get("schools")), together
-        )
+            alone.append(_ALONE[name](own))
+        elif name == together[0]:
+            longest = start_tables(own, together)
+    for table in alone:
+        yield table if isinstance(table, Table) else table()
+    yield from longest()

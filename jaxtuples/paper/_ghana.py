@@ -11,7 +11,7 @@ import jaxtuples as jt
 import jaxtuples.numpy as jtn
 from jaxtuples.paper._data import GHANA, GHANA_DUMMIES, numbers
 from jaxtuples.paper._models import coverage_table
-from jaxtuples.paper._table import Settings, Table
+from jaxtuples.paper._table import Settings, Started, Table
 
 QUADRUPLETS = 191
 SIZES = (60, 120, 360, 750, 1200)
@@ -48,7 +48,7 @@ def table11(settings: Settings) -> Table:
     return _effects(settings, "table11", title, "profit_wave7", "available", [digit, slip, POOLED])
 
 
-def table9(settings: Settings) -> Table:
+def table9(settings: Settings) -> Started:
     """Coverage and length of three intervals, in a process calibrated to the firms."""
     values = numbers(settings.data, [*GHANA_DUMMIES, "baseline_profit", "profit_wave6"], GHANA)
     x, y = np.nan_to_num(values[:, :-1]), np.nan_to_num(values[:, -1])

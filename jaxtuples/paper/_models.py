@@ -1,11 +1,13 @@
 """Tables 3, 4 and 8: Models 1 to 6."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
+from jaxtyping import PRNGKeyArray
 
 import jaxtuples as jt
-from jaxtuples.paper._table import Settings, Table, cells_of, run_notes
+from jaxtuples.paper._table import Settings, Started, Table, cells_of, run_notes
 from jaxtuples.simulation import Grid, Job, Options
 
 MODELS = range(1, 7)
@@ -39,7 +41,7 @@ def tested_designs() -> dict[str, jt.designs.Design]:
     }
 
 
-def table3(settings: Settings) -> Table:
+def table3(settings: Settings) -> Started:
     """MSE of seven designs, relative to matched tuples."""
     dgps = {model: jt.dgps.TwoFactor(model) for model in MODELS}
     designs = {
@@ -47,38 +49,47 @@ def table3(settings: Settings) -> Table:
         "MP-B": jt.designs.FactorPairs(2),
         "RE": jt.designs.Rerandomized(4),
     }
-    studies = jt.simulate(settings.key, dgps, designs, parameters(), **settings.run(1000, 4000))
-    results = studies.diagnose(baseline="MT")
-    cells = {
-        (model, parameter, design): cell
-        for (model, design), result in results.items()
-        for parameter, cell in zip(result.names, cells_of(result.mse_ratio), strict=True)
-    }
-    title = "Table 3. MSE relative to matched tuples (MT), 1,000 units."
-    keys = ("model", "parameter", "design")
-    return Table("table3", title, keys, "design", cells, run_notes(settings, results))
+    job = _job(settings.key, Grid.of(dgps, designs, parameters(), None), settings.run(1000, 4000))
+
+    def finish() -> Table:
+        results = job.run().diagnose(baseline="MT")
+        cells = {
+            (model, parameter, design): cell
+            for (model, design), result in results.items()
+            for parameter, cell in zip(result.names, cells_of(result.mse_ratio), strict=True)
+        }
+        title = "Table 3. MSE relative to matched tuples (MT), 1,000 units."
+        keys = ("model", "parameter", "design")
+        return Table("table3", title, keys, "design", cells, run_notes(settings, results))
+
+    return finish
 
 
-def table4(settings: Settings) -> Table:
+def table4(settings: Settings) -> Started:
     """Size and power of five designs, each with its own test."""
     dgps = {
         (model, hypothesis): jt.dgps.TwoFactor(model, tau)
         for model in MODELS
         for hypothesis, tau in HYPOTHESES.items()
     }
-    run = settings.run(1000, 2000)
-    results = jt.simulate(settings.key, dgps, tested_designs(), parameters(), **run).diagnose()
-    cells = {
-        (model, parameter, design, hypothesis): cell
-        for ((model, hypothesis), design), result in results.items()
-        for parameter, cell in zip(result.names, cells_of(result.rejection_rate), strict=True)
-    }
-    title = "Table 4. Rejection rates of 5% tests under H0 (tau = 0) and H1 (tau = 0.2)."
-    keys = ("model", "parameter", "design", "hypothesis")
-    return Table("table4", title, keys, "design", cells, run_notes(settings, results))
+    grid = Grid.of(dgps, tested_designs(), parameters(), None)
+    job = _job(settings.key, grid, settings.run(1000, 2000))
+
+    def finish() -> Table:
+        results = job.run().diagnose()
+        cells = {
+            (model, parameter, design, hypothesis): cell
+            for ((model, hypothesis), design), result in results.items()
+            for parameter, cell in zip(result.names, cells_of(result.rejection_rate), strict=True)
+        }
+        title = "Table 4. Rejection rates of 5% tests under H0 (tau = 0) and H1 (tau = 0.2)."
+        keys = ("model", "parameter", "design", "hypothesis")
+        return Table("table4", title, keys, "design", cells, run_notes(settings, results))
+
+    return finish
 
 
-def table8(settings: Settings) -> Table:
+def table8(settings: Settings) -> Started:
     """Coverage and length of three intervals, in super and finite populations."""
     return coverage_table(
         settings,
@@ -99,7 +110,7 @@ def coverage_table(
     *,
     sizes: tuple[int, ...],
     notes: Sequence[str] = (),
-) -> Table:
+) -> Started:
     """The layout of Tables 8 and 9. `heading` is the name, the title and the first key."""
     population_key, key = jax.random.split(settings.key)
     jobs = []
@@ -110,18 +121,27 @@ def coverage_table(
             dgps[name, "finite", units] = jt.dgps.FinitePopulation(
                 process, population_key, units=units
             )
-        scenarios = Grid.of(dgps, design, contrast, VARIANCES).scenarios
-        jobs.append(Job(key, scenarios, Options(**settings.run(units, 2000))))
-    results = {name: result for job in jobs for name, result in job.run().diagnose().items()}
-    cells = {
-        (name, variance, population, units, quantity): cells_of(getattr(result, quantity))[0]
-        for ((name, population, units), variance), result in results.items()
-        for quantity in ("coverage", "length")
-    }
-    notes = [
-        *run_notes(settings, results),
-        "Each finite population is one draw, so only the pattern of those rows can match.",
-        *notes,
-    ]
-    keys = (heading[2], "variance", "population", "units", "quantity")
-    return Table(heading[0], heading[1], keys, "units", cells, notes)
+        jobs.append(
+            _job(key, Grid.of(dgps, design, contrast, VARIANCES), settings.run(units, 2000))
+        )
+
+    def finish() -> Table:
+        results = {name: result for job in jobs for name, result in job.run().diagnose().items()}
+        cells = {
+            (name, variance, population, units, quantity): cells_of(getattr(result, quantity))[0]
+            for ((name, population, units), variance), result in results.items()
+            for quantity in ("coverage", "length")
+        }
+        every_note = [
+            *run_notes(settings, results),
+            "Each finite population is one draw, so only the pattern of those rows can match.",
+            *notes,
+        ]
+        keys = (heading[2], "variance", "population", "units", "quantity")
+        return Table(heading[0], heading[1], keys, "units", cells, every_note)
+
+    return finish
+
+
+def _job(key: PRNGKeyArray, grid: Grid, run: dict[str, Any]) -> Job:
+    return Job(key, grid.scenarios, Options(**run), grid.labels)

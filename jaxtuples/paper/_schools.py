@@ -122,9 +122,9 @@ def _widened(dgp: jt.dgps.Calibrated, columns: int) -> jt.dgps.Calibrated:
     return eqx.tree_at(lambda own: (own.source.table, own.slopes), dgp, replace_fn=padded)
 
 
-def simulate_cells(
+def start_cells(
     settings: Settings, cells: Iterable[Cell], replications: int
-) -> dict[Cell, jt.simulation.Study]:
+) -> Callable[[], dict[Cell, jt.simulation.Study]]:
     """The main effect of factor 1. Cells with the same covariates share draws and matching.
 
     Two covariates or more are widened to the most, and given the same cells, to share a program.
@@ -152,21 +152,34 @@ def simulate_cells(
         )
     options = Options(**settings.run(UNITS, replications))
     jobs = [Job(settings.key, scenarios, options) for scenarios in list(runs.values())[:2]]
-    studies = {cell: study for job in jobs for cell, study in job.run().items()}
-    for scenarios in list(runs.values())[2:]:  # These find their program compiled.
-        studies |= Job(settings.key, scenarios, options).run()
-    return studies
+
+    def finish() -> dict[Cell, jt.simulation.Study]:
+        studies = {cell: study for job in jobs for cell, study in job.run().items()}
+        for scenarios in list(runs.values())[2:]:  # These find their program compiled.
+            studies |= Job(settings.key, scenarios, options).run()
+        return studies
+
+    return finish
 
 
-def simulated_tables(settings: Settings, names: Sequence[str]) -> list[Table]:
+def start_tables(settings: Settings, names: Sequence[str]) -> Callable[[], list[Table]]:
     """Any of `SIMULATED`, in one pass. Each takes the first of the replications that it needs."""
     layouts = [SIMULATED[name] for name in names]
     keyed = [layout.cells(settings.covariates or COVARIATES) for layout in layouts]
     cells = {cell for table in keyed for cell in table.values()}
     cells |= {layout.baseline for layout in layouts if layout.baseline}
-    studies = simulate_cells(settings, cells, max(layout.replications for layout in layouts))
+    run = start_cells(settings, cells, max(layout.replications for layout in layouts))
+    return lambda: _tables(settings, dict(zip(names, keyed, strict=True)), run())
+
+
+def _tables(
+    settings: Settings,
+    keyed: dict[str, dict[tuple[Any, ...], Cell]],
+    studies: dict[Cell, jt.simulation.Study],
+) -> list[Table]:
     real, tables = settings.data is not None, []
-    for name, layout, table in zip(names, layouts, keyed, strict=True):
+    for name, table in keyed.items():
+        layout = SIMULATED[name]
         count = settings.replications or layout.replications
         baseline = layout.baseline and _first(studies[layout.baseline], count)
         results = {

@@ -4,7 +4,7 @@ import csv
 import dataclasses
 import functools
 import io
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from importlib import resources
 from typing import Any
 
@@ -95,6 +95,10 @@ class Table:
         place = {key: row for row, key in enumerate(self.published)}
         cells = [(tuple(map(str, key)), cell) for key, cell in self.cells.items()]
         return sorted(cells, key=lambda item: place.get(item[0], len(place)))
+
+
+# A table whose programs have been traced, and are being compiled. Calling it runs them.
+Started = Callable[[], Table]
 
 
 def cells_of(diagnosand: jt.simulation.Diagnosand | None) -> list[Cell]:

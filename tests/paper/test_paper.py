@@ -62,7 +62,7 @@ def test_a_column_of_tables_5_and_6(monkeypatch, schools_file, covariates, facto
     settings = Settings(seed=0, data=data, covariates=[covariates], replications=count)
     mse, rates = (
         pd.read_csv(io.StringIO(table.to_csv()))
-        for table in _schools.simulated_tables(settings, ["table5", "table6"])
+        for table in _schools.start_tables(settings, ["table5", "table6"])()
     )
     assert (len(mse), len(rates)) == (6, 8)
     assert (abs(mse.value - mse.published) < 4.5 * mse.mc_se + 0.05 * mse.published).all()
