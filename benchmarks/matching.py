@@ -1,13 +1,16 @@
 """Each matcher's cost and time, beside exact pairing by rustworkx."""
 
+import argparse
 import functools
+import itertools
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 import rustworkx
-from inputs import schools_option
+from inputs import school_columns
 from scipy.spatial import KDTree
 from timing import Timing, in_fresh_process, print_header, print_row, race, seconds
 
@@ -164,9 +167,82 @@ def scale(units: int) -> Timing:
     return Timing(seconds(lambda: programs[0](x)), compilation)
 
 
+def strips_speed() -> None:
+    """Whole replications of 1,000 normal units, whose covariates explain half of the variance."""
+    from strips_peer import strips_study
+
+    def outcome(x: jax.Array, arm: jax.Array, noise: jax.Array) -> jax.Array:
+        return x.sum(1) / x.shape[1] ** 0.5 + noise
+
+    counts = {"`quick`": 256, "`strips`": 8192, "Numba": 8192}
+    print_header(
+        "Covariates", "Arms", "Matcher", "us a replication", "Times as fast", "Compile (s)"
+    )
+    for covariates, arms in itertools.product((2, 3), (2, 4)):
+        dgp = jt.dgps.FromFunction(outcome, arms=arms, covariates=covariates, means=[0] * arms)
+        jobs: dict[str, Callable[[], Any]] = {
+            name: functools.partial(
+                jt.simulate,
+                jax.random.key(0),
+                dgp,
+                jt.designs.MatchedTuples(arms, method=name.strip("`")),
+                [-1, 1, 0, 0][:arms],
+                units=1000,
+                replications=counts[name],
+            )
+            for name in ("`quick`", "`strips`")
+        }
+        jobs["Numba"] = functools.partial(strips_study, counts["Numba"], 1000, covariates, arms)
+        times = race(jobs, rounds=5)
+        each = {name: timing.warm / counts[name] * 1e6 for name, timing in times.items()}
+        for name, timing in times.items():
+            speed, wait = each["`quick`"] / each[name], timing.compilation
+            print_row(covariates, arms, name, f"{each[name]:.0f}", f"{speed:.0f}", f"{wait:.1f}")
+
+
+def strips_quality() -> None:
+    """The MSE of `strips` over that of `quick`, on 20 samples of 1,000 units of each kind.
+
+    For an outcome that is linear in the covariates, in a direction taken at random, the MSE is
+    proportional to the noise plus the variance within blocks. So no assignment need be drawn.
+    """
+    rng, units = np.random.default_rng(0), 1000
+    kinds = {
+        "2 normal": lambda: rng.normal(size=(units, 2)),
+        "3 normal": lambda: rng.normal(size=(units, 3)),
+        "5 normal": lambda: rng.normal(size=(units, 5)),
+        "3 uniform": lambda: rng.uniform(size=(units, 3)),
+        "2 normal, 1 binary": lambda: np.c_[rng.normal(size=(units, 2)), rng.random(units) < 0.5],
+        "2 lognormal": lambda: rng.lognormal(size=(units, 2)),
+        "3 lognormal": lambda: rng.lognormal(size=(units, 3)),
+    }
+
+    def unmatched(x: np.ndarray, size: int, method: str) -> float:
+        found = jt.matching.blocks(x, size, method=method)
+        return variance(x, found) * size / (size - 1) / x.shape[1]
+
+    print_header("Covariates", "Pairs, half", "Fours, half", "Pairs, 80%", "Fours, 80%")
+    for name, draw in kinds.items():
+        samples = [draw() for _ in range(20)]
+        strips, quick = (
+            np.mean([[unmatched(x, size, method) for size in (2, 4)] for x in samples], 0)
+            for method in ("strips", "quick")
+        )
+        ratios = [(1 + signal * strips) / (1 + signal * quick) for signal in (1, 4)]
+        print_row(name, *(f"{ratio:.3f}" for ratio in np.ravel(ratios)))
+
+
 def main() -> None:
     """Print the tables."""
-    table, _ = schools(schools_option(__doc__))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, help="the New York schools file")
+    parser.add_argument("--strips", action="store_true", help="only the tables of method='strips'")
+    options = parser.parse_args()
+    strips_speed()
+    strips_quality()
+    if options.strips:
+        return
+    table, _ = schools(school_columns(options.data))
     speed(table)
     in_simulations(table)
     tree(table)

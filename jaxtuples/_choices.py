@@ -2,7 +2,9 @@
 
 from typing import Literal, get_args
 
-Method = Literal["auto", "sort", "quick", "polished", "pairing", "refined", "split", "exact"]
+Method = Literal[
+    "auto", "sort", "quick", "polished", "pairing", "refined", "split", "strips", "exact"
+]
 Metric = Literal["mahalanobis", "euclidean"]
 
 METHODS, METRICS = get_args(Method), get_args(Metric)

@@ -40,6 +40,7 @@ def everything(key):
         [
             studies.diagnose(),
             jt.matching.blocks(points, 1, method="split"),
+            jt.matching.blocks(points, 2, method="strips"),
             jt.inference.wald(fit).p_value,
             jt.inference.simultaneous_interval(fit),
         ]

@@ -12,7 +12,7 @@ from jaxtuples.designs._assignment import Assignment
 from jaxtuples.designs._matched import MatchedDesign
 from jaxtuples.matching import stratum_codes, tour
 
-_FEW_UNITS = 4096
+_FEW_UNITS, _BRIEF = 4096, ("quick", "polished", "strips")
 
 
 def assign_with_leftovers(
@@ -42,7 +42,7 @@ def assign_with_leftovers(
     if len(counts) > 1:
         codes = stratum_codes(strata[~is_left])
         design = eqx.tree_at(lambda d: d.matcher.strata, design, codes, is_leaf=lambda x: x is None)
-    is_brief = design.matcher.method in ("quick", "polished") and len(points) <= _FEW_UNITS
+    is_brief = design.matcher.method in _BRIEF and len(points) <= _FEW_UNITS
     drawn = jax.device_get(
         (_briefly if is_brief else _assign)(design, design_key, points[~is_left])
     )

@@ -24,11 +24,13 @@ from jaxtuples._compiling import HOT, jit_with
 from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.sorting import argsort
 from jaxtuples._status import Status, first_failure, flag
+from jaxtuples.matching._axes import Axes, find_axes
 from jaxtuples.matching._exact import optimal_pairs
 from jaxtuples.matching._geometry import coordinates, embed
 from jaxtuples.matching._pairing import search_pairs
 from jaxtuples.matching._quick_tree import Cut, QuickTree
 from jaxtuples.matching._split import split_blocks
+from jaxtuples.matching._strips import strip_blocks
 from jaxtuples.matching._tree import Tree
 
 _MOST_UNITS = {"polished": 16_384, "pairing": 16_384, "refined": 16_384, "exact": 2_000}
@@ -50,7 +52,8 @@ def blocks(
     """Unit indices in blocks of `size`; blocks 0 and 1 are close, then 2 and 3, and so on.
 
     No block mixes `strata`. `"auto"` sorts one covariate. With more it takes `"quick"`, or
-    `"polished"` for blocks of 8 or more in up to 4,096 units.
+    `"polished"` for blocks of 8 or more in up to 4,096 units. `"strips"` only sorts, which is much
+    quicker, and nearly as good on two or three covariates without long tails.
 
     Under `jit`, covariates with NaN or strata that do not fill their blocks give -1 throughout.
     """
@@ -125,12 +128,16 @@ class Matching:
 
     def in_groups(self, blocks: Int[Array, "blocks size"], count: int) -> Int[Array, "blocks size"]:
         """Some of these blocks, given in their order, so that each `count` in a row are close."""
-        if self._method(blocks.shape[1]) == "sort":
+        if (method := self._method(blocks.shape[1])) == "sort":
             return blocks
         centres = take(self._points, blocks).mean(1)
-        if self._strata is not None:  # A stratum need not fill whole groups, so it is only far.
-            far = jnp.linalg.norm(jnp.ptp(centres, 0))
-            centres = jnp.column_stack([centres, far * take(self._strata, blocks[:, 0])])
+        strata = None if self._strata is None else take(self._strata, blocks[:, 0])
+        if method == "strips":
+            return take(
+                blocks, strip_blocks(find_axes(centres, "euclidean"), strata, count).ravel()
+            )
+        if strata is not None:  # A stratum need not fill whole groups, so it is only far.
+            centres = jnp.column_stack([centres, jnp.linalg.norm(jnp.ptp(centres, 0)) * strata])
         cut = Cut(count, refine=False)
         return take(blocks, QuickTree(centres, None, [cut]).blocks(cut).ravel())
 
@@ -141,6 +148,8 @@ class Matching:
                 return self._sorted.reshape(-1, size)
             case "split":
                 return split_blocks(self._points, self._strata, size)
+            case "strips":
+                return strip_blocks(self._axes, self._strata, size)
             case "quick" | "polished":
                 return self._quick_tree.blocks(self._cut(size))
             case _:
@@ -161,6 +170,10 @@ class Matching:
     @functools.cached_property
     def _points(self) -> Float[Array, "units p"]:
         return coordinates(self._x, self._matcher.metric)
+
+    @functools.cached_property
+    def _axes(self) -> Axes:
+        return find_axes(self._x, self._matcher.metric)
 
     @functools.cached_property
     def _tree(self) -> Tree:
