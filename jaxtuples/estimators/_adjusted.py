@@ -43,6 +43,8 @@ class Adjusted(Estimator):
         nu, evidence = contrast.matrix.astype(x.dtype), base.evidence(experiment, x.shape[1])
         imbalances = jax.vmap(lambda v: contrast(base.means(experiment.of(v))), 1, 1)(x)
 
+        tolerances = rank_tolerance(x) * deviations(x) / len(x) ** 0.5
+
         def spread(slope: Array) -> Spread:
             return base.moments(experiment.of(experiment.outcomes - matmul(x, slope)))[1]
 
@@ -50,7 +52,7 @@ class Adjusted(Estimator):
             columns = jnp.column_stack([experiment.outcomes, x])
             rows = jax.vmap(evidence.rows, (1, None), 1)(columns, weights)
             # A covariate that is constant within blocks leaves only rounding error to regress on.
-            rounding = rank_tolerance(x) * deviations(x) * jnp.abs(weights).max() / len(x) ** 0.5
+            rounding = tolerances * jnp.abs(weights).max()
             gaps = jnp.where(jnp.linalg.norm(rows[:, 1:], axis=0) > rounding, rows[:, 1:], 0)
             slope, distance, rank = regress(gaps, rows[:, 0], at=imbalance)
             residuals = experiment.of(experiment.outcomes - matmul(x, slope))

@@ -265,5 +265,9 @@ def test_ctrl_c_in_a_finaliser_is_not_lost(monkeypatch, capsys):
             time.sleep(0.01)
 
     monkeypatch.setattr(_reproduce, "run", run)
-    assert main(["reproduce", "table3"]) == 130
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)  # A job may ignore it.
+    try:
+        assert main(["reproduce", "table3"]) == 130
+    finally:
+        signal.signal(signal.SIGINT, inherited)
     assert capsys.readouterr().err == "jaxtuples: interrupted\n"
