@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Num
 
+from jaxtuples._kernels.fusion import unfused
 from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.linear import column_means, matmul, safe_divide
 from jaxtuples._status import Status, first_failure, flag
@@ -135,7 +136,8 @@ def block_means(
     sizes = jnp.asarray(len(table) * allocation.per_arm, table.dtype)
     if weights is None:
         offsets = allocation.average(column_means(table - level))
-        scores = table - level - allocation.repeat(offsets)
+        # Fused into the transposes that products need, this would run without SIMD.
+        scores = unfused(lambda y, means: y - level - means, table, allocation.repeat(offsets))
         return ArmMeans(level, offsets, scores, None, sizes, jnp.int32(Status.OK))
     mean_weights = allocation.average(column_means(weights))
     shares = safe_divide(weights, allocation.repeat(mean_weights))
