@@ -15,6 +15,7 @@ from jaxtuples._editions import Edition
 from jaxtuples._kernels.platforms import platform
 from jaxtuples._status import Status
 from jaxtuples.simulation._diagnosing import Labels, Stream, Studies, Study, Summary, add_batch
+from jaxtuples.simulation._hosts import as_sent, explaining_lost_hosts
 from jaxtuples.simulation._options import Options
 from jaxtuples.simulation._planning import (
     Plan,
@@ -85,12 +86,14 @@ class Job:
             return self._traced()
         if isinstance(options.stream, Stream):
             return self._summaries(self._runner, options.stream)
-        rows = collect(plan, self._runner, self._checkpoint, None, options.progress).rows()
+        with explaining_lost_hosts():
+            rows = collect(plan, self._runner, self._checkpoint, None, options.progress).rows()
         self._edition.traced()
         for truth, each in zip(self._truths, rows, strict=True):
             warn_if_rounded(truth.level, np.asarray(each.std_error[:64]))
         return self._studies(*jax.device_put((rows, [truth.values for truth in self._truths])))
 
+    @explaining_lost_hosts()
     def _start(self) -> None:
         options, key = self._options, _splittable(self._key)
         if options.checkpoint is not None:
@@ -101,7 +104,7 @@ class Job:
                 self._plan, key = self._plan.with_first_matchers(), self._key
                 self._record()
         self._runner = Runner(
-            self._plan,
+            as_sent(self._plan),
             key,
             options.replications,
             chunk=options.chunk,
@@ -145,7 +148,8 @@ class Job:
             baselines=stream.baselines(dict(zip(self._names, map(len, plan.names), strict=True))),
             assignments=plan.assignments,
         )
-        done = collect(plan, runner, self._checkpoint, add, self._options.progress)
+        with explaining_lost_hosts():
+            done = collect(plan, runner, self._checkpoint, add, self._options.progress)
         self._edition.traced()
         for truth, sums in zip(self._truths, done.sums, strict=True):
             warn_if_rounded(truth.level, np.asarray(sums.own.deviation()))

@@ -73,6 +73,19 @@ def test_an_interrupted_run_resumes_to_the_same_result(tmp_path, monkeypatch, st
         chex.assert_trees_all_equal(run(checkpoint=path, stream=stream), run(stream=stream))
 
 
+def test_a_lost_host_is_a_plain_error_and_the_run_resumes(tmp_path, monkeypatch):
+    def lose(bar, count):
+        monkeypatch.setattr(jax, "process_count", lambda: 2)
+        raise ValueError("UNKNOWN: Gloo AllGather failed: Connection closed by peer")
+
+    monkeypatch.setattr(_collect.tqdm, "update", lose)
+    with pytest.raises(ConnectionAbortedError, match="Another host has stopped"):
+        run(checkpoint=(path := tmp_path / "run.ckpt"))
+    monkeypatch.undo()
+    assert 0 < _archive.read_archive(path, "checkpoint")[0]["done"] < 500
+    chex.assert_trees_all_equal(run(checkpoint=path), run())
+
+
 def test_a_killed_run_resumes_to_the_same_result(tmp_path):
     def command(name):
         return [sys.executable, "-c", LONG_RUN, tmp_path / f"{name}.ckpt", tmp_path / f"{name}.npz"]

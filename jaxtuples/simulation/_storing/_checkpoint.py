@@ -66,8 +66,10 @@ class Checkpoint:
         if jax.process_count() > 1:
             from jax.experimental import multihost_utils
 
-            message = "Every host must see the same checkpoint. Put it on a shared file system."
-            multihost_utils.assert_equal(np.int32(self.progress.done), message)
+            if np.ptp(multihost_utils.process_allgather(np.int32(self.progress.done))):
+                raise ValueError(
+                    f"The hosts do not all see the same {path}. Put it on a shared file system."
+                )
 
     def first(self, replications: int) -> Progress:
         """What it holds of that many."""

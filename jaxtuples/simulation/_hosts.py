@@ -1,0 +1,41 @@
+"""What it takes for several hosts to run a study together."""
+
+import contextlib
+import re
+from collections.abc import Generator
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+Tree = TypeVar("Tree")
+
+# How the collectives of CPUs and GPUs, and JAX's coordinator, report it.
+_LOST = re.compile(r"gloo|remote process exited|coordination.?service", re.IGNORECASE)
+
+
+@contextlib.contextmanager
+def explaining_lost_hosts() -> Generator[None]:
+    """Turn a failed exchange among hosts into a `ConnectionAbortedError` that says what to do."""
+    try:
+        yield
+    except (ValueError, RuntimeError) as error:
+        if not (_LOST.search(str(error)) and jax.process_count() > 1):
+            raise
+        raise ConnectionAbortedError(
+            "Another host has stopped or cannot be reached. Start all of them again; with "
+            "checkpoint= they resume."
+        ) from error
+
+
+def as_sent(tree: Tree) -> Tree:
+    """With NumPy arrays in the precision of the run, if several hosts are to be given them.
+
+    JAX checks that hosts agree by comparing an array with its own rounded copy of it.
+    """
+
+    def rounded(leaf: Any) -> Any:
+        is_numpy = isinstance(leaf, np.ndarray | np.number)
+        return leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype)) if is_numpy else leaf
+
+    return jax.tree.map(rounded, tree) if jax.process_count() > 1 else tree
