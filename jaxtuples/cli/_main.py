@@ -13,6 +13,7 @@ from collections.abc import Sequence
 import jaxtuples.numpy as jtn
 from jaxtuples._choices import CHOICES
 from jaxtuples.cli._arguments import parse
+from jaxtuples.cli._cluster import is_supervised, supervise, work
 from jaxtuples.cli._commands import run
 from jaxtuples.cli._interrupts import persistent_interrupts
 
@@ -44,7 +45,7 @@ def run_process() -> int:
     """`main`, in a process that ends with it, and so can spare the garbage collector."""
     # JAX's modules and a file's cells are no garbage, and each collection would visit them all.
     gc.set_threshold(_OBJECTS_A_COLLECTION)
-    status = main()
+    status = work(main) if is_supervised() else main()
     gc.freeze()  # Every file is closed, so Python need not take all modules apart as it exits.
     return status
 
@@ -56,6 +57,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: _report("warning", message)
             options = parse(arguments)
             warnings.simplefilter("default", jtn.DataWarning)
+            if getattr(options, "distributed", False) and not is_supervised():
+                return supervise(["-m", "jaxtuples", *(arguments or sys.argv[1:])])
             status = run(options)
         sys.stdout.flush()
     except BrokenPipeError:

@@ -49,7 +49,8 @@ def table3(settings: Settings) -> Started:
         "MP-B": jt.designs.FactorPairs(2),
         "RE": jt.designs.Rerandomized(4),
     }
-    job = _job(settings.key, Grid.of(dgps, designs, parameters(), None), settings.run(1000, 4000))
+    grid = Grid.of(dgps, designs, parameters(), None)
+    job = _job(settings.key, grid, settings.run("table3", 1000, 4000))
 
     def finish() -> Table:
         results = job.run().diagnose(baseline="MT")
@@ -73,7 +74,7 @@ def table4(settings: Settings) -> Started:
         for hypothesis, tau in HYPOTHESES.items()
     }
     grid = Grid.of(dgps, tested_designs(), parameters(), None)
-    job = _job(settings.key, grid, settings.run(1000, 2000))
+    job = _job(settings.key, grid, settings.run("table4", 1000, 2000))
 
     def finish() -> Table:
         results = job.run().diagnose()
@@ -121,9 +122,8 @@ def coverage_table(
             dgps[name, "finite", units] = jt.dgps.FinitePopulation(
                 process, population_key, units=units
             )
-        jobs.append(
-            _job(key, Grid.of(dgps, design, contrast, VARIANCES), settings.run(units, 2000))
-        )
+        run = settings.run(f"{heading[0]}-{units}", units, 2000)
+        jobs.append(_job(key, Grid.of(dgps, design, contrast, VARIANCES), run))
 
     def finish() -> Table:
         results = {name: result for job in jobs for name, result in job.run().diagnose().items()}

@@ -123,7 +123,7 @@ def _widened(dgp: jt.dgps.Calibrated, columns: int) -> jt.dgps.Calibrated:
 
 
 def start_cells(
-    settings: Settings, cells: Iterable[Cell], replications: int
+    settings: Settings, cells: Iterable[Cell], replications: int, name: str = "cells"
 ) -> Callable[[], dict[Cell, jt.simulation.Study]]:
     """The main effect of factor 1. Cells with the same covariates share draws and matching.
 
@@ -150,13 +150,17 @@ def start_cells(
             main(cell.factors),
             cell.variance or (pooled if cell.design == "MP-B" else None),
         )
-    options = Options(**settings.run(UNITS, replications))
-    jobs = [Job(settings.key, scenarios, options) for scenarios in list(runs.values())[:2]]
+
+    def start(covariates: int) -> Job:
+        options = Options(**settings.run(f"{name}-{covariates}", UNITS, replications))
+        return Job(settings.key, runs[covariates], options)
+
+    jobs = list(map(start, list(runs)[:2]))
 
     def finish() -> dict[Cell, jt.simulation.Study]:
         studies = {cell: study for job in jobs for cell, study in job.run().items()}
-        for scenarios in list(runs.values())[2:]:  # These find their program compiled.
-            studies |= Job(settings.key, scenarios, options).run()
+        for covariates in list(runs)[2:]:  # These find their program compiled.
+            studies |= start(covariates).run()
         return studies
 
     return finish
@@ -168,7 +172,8 @@ def start_tables(settings: Settings, names: Sequence[str]) -> Callable[[], list[
     keyed = [layout.cells(settings.covariates or COVARIATES) for layout in layouts]
     cells = {cell for table in keyed for cell in table.values()}
     cells |= {layout.baseline for layout in layouts if layout.baseline}
-    run = start_cells(settings, cells, max(layout.replications for layout in layouts))
+    most = max(layout.replications for layout in layouts)
+    run = start_cells(settings, cells, most, "-".join(names))
     return lambda: _tables(settings, dict(zip(names, keyed, strict=True)), run())
 
 

@@ -6,6 +6,7 @@ import functools
 import io
 from collections.abc import Callable, Mapping, Sequence
 from importlib import resources
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -19,22 +20,27 @@ Cell = tuple[float, float | None]  # A value and its Monte Carlo standard error.
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Settings:
-    """`replications=None` means the paper's count, and `data` maps column names to values."""
+    """`replications=None` means the paper's count, and `data` maps column names to values.
+
+    Each simulation keeps a file of its own in the folder `checkpoint`, if there is one.
+    """
 
     seed: int
     replications: int | None = None
     data: Mapping[str, Sequence[Any]] | None = None
     covariates: Sequence[int] | None = None
+    checkpoint: Path | None = None
 
     @property
     def key(self) -> PRNGKeyArray:
         """The key of every simulation."""
         return jax.random.key(self.seed)
 
-    def run(self, units: int, replications: int) -> dict[str, Any]:
+    def run(self, name: str, units: int, replications: int) -> dict[str, Any]:
         """The keyword arguments of a simulation that the paper replicates this many times."""
         chosen = replications if self.replications is None else self.replications
-        return {"units": units, "replications": chosen}
+        path = self.checkpoint and self.checkpoint / f"{name}.ckpt"
+        return {"units": units, "replications": chosen, "checkpoint": path}
 
 
 @dataclasses.dataclass(frozen=True)

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import jaxtuples as jt
-from jaxtuples.simulation import Stream, load, save
+from jaxtuples.simulation import Stream, _hosts, load, save
 from jaxtuples.simulation._diagnosing import _moments
 from jaxtuples.simulation._running import _collect
 from jaxtuples.simulation._storing import _archive
@@ -84,6 +84,12 @@ def test_a_lost_host_is_a_plain_error_and_the_run_resumes(tmp_path, monkeypatch)
     monkeypatch.undo()
     assert 0 < _archive.read_archive(path, "checkpoint")[0]["done"] < 500
     chex.assert_trees_all_equal(run(checkpoint=path), run())
+
+
+def test_hosts_are_sent_arrays_that_survive_the_check_that_they_agree(monkeypatch):
+    monkeypatch.setattr(jax, "process_count", lambda: 2)
+    (tau,) = jax.tree.leaves(_hosts.as_sent(jt.dgps.TwoFactor(3, 0.2)))
+    assert np.equal(tau, np.asarray(jax.device_put(tau)))
 
 
 def test_a_killed_run_resumes_to_the_same_result(tmp_path):

@@ -2,6 +2,7 @@
 
 import itertools
 import pickle
+import re
 import shutil
 from pathlib import Path
 
@@ -25,7 +26,7 @@ kept_or_streamed = pytest.mark.parametrize("stream", [False, PAIRED], ids=["kept
 
 def run(start, stop, *, key=KEY, dgp=DGP, design=DESIGNS, contrast=CONTRAST, **options):
     options = {"units": 12, "chunk": 10, "start": start, "replications": stop - start, **options}
-    return jt.simulate(key, dgp, design, contrast, **options)
+    return jt.simulation.simulate(key, dgp, design, contrast, **options)
 
 
 def assert_same(found, expected):
@@ -192,3 +193,32 @@ def test_a_long_array_is_summed_up_as_in_earlier_checkpoints():
     values = np.random.default_rng(0).normal(size=5000)
     expected = [5000, abs(values).sum(), values @ np.cos(np.arange(5000))]
     np.testing.assert_allclose(describe(x=values)["x"], expected)
+
+
+def test_the_manuals_job_array_runs_and_merges(tmp_path, monkeypatch, capsys):
+    """Its study is swapped for one that is compiled already."""
+
+    def simulate(key, *_, start, replications, checkpoint, units):
+        designs = dict(zip(["tuples", "complete"], DESIGNS.values(), strict=True))
+        return jt.simulation.simulate(
+            key,
+            DGP,
+            designs,
+            CONTRAST,
+            units=12,
+            chunk=10,
+            start=start,
+            replications=replications,
+            checkpoint=checkpoint,
+        )
+
+    page = (Path(__file__).parents[2] / "docs" / "scaling.md").read_text("utf-8")
+    part, join = re.findall(r"^```py\n(.*?)^```", page, re.M | re.S)
+    monkeypatch.setattr(jt, "simulate", simulate)
+    monkeypatch.chdir(tmp_path)
+    for task in "201":
+        monkeypatch.setenv("SLURM_ARRAY_TASK_ID", task)
+        exec(part, {})
+    exec(join, found := {})
+    assert "mse_ratio" in capsys.readouterr().out
+    assert_same(list(found["whole"].values()), list(run(0, 3000).values()))

@@ -36,6 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--csv", type=Path, metavar="OUT", help="also write one cell a row")
     add("--plot", type=Path, metavar="FILE", help="draw the power curves")
     add("--out", type=Path, metavar="DIR", help="write each table as text and CSV, and the figures")
+    add("--checkpoint", type=Path, metavar="DIR", help="save progress there, and resume from it")
     add("--distributed", action="store_true", help="join the other hosts of a cluster job")
     add_reading_options(parser)
 
@@ -52,6 +53,8 @@ def check(options: argparse.Namespace) -> None:
         raise ValueError(
             f"--replications must be a whole number of at least 2, not {options.replications}."
         )
+    if options.checkpoint and options.checkpoint.is_file():
+        raise ValueError(f"--checkpoint takes a folder, and {options.checkpoint} is a file.")
     for path in options.data:
         check_source(path)
     for source in options.data or [None]:

@@ -1,6 +1,7 @@
 """`reproduce`: the paper's tables, printed and written."""
 
 import argparse
+import contextlib
 import functools
 import itertools
 from pathlib import Path
@@ -10,6 +11,7 @@ import jax
 
 from jaxtuples._atomic import write_atomically
 from jaxtuples._checks import one_of
+from jaxtuples.cli._cluster import joined
 from jaxtuples.cli._commands._cache import use_cache
 from jaxtuples.cli._files import note, write_figure
 from jaxtuples.cli._input import open_columns
@@ -34,12 +36,15 @@ _COLUMNS = {"schools": (*SCHOOL_COVARIATES, SCHOOL_OUTCOME), "ghana": GHANA_DUMM
 def run(options: argparse.Namespace) -> None:
     """Compute, print and write the tables. Files that exist are replaced."""
     use_cache()
-    if options.distributed:
-        jax.distributed.initialize()
+    with joined() if options.distributed else contextlib.nullcontext():
+        _reproduce(options)
+
+
+def _reproduce(options: argparse.Namespace) -> None:
     data = dict(_read(options, path) for path in options.data)
     names, settings = _tables(options, data), _settings(options)
-    if options.out:
-        options.out.mkdir(parents=True, exist_ok=True)
+    for folder in filter(None, (options.out, options.checkpoint)):
+        folder.mkdir(parents=True, exist_ok=True)
     plots = [options.plot]
     if options.out and "power-curves" in names:
         try:
@@ -80,7 +85,12 @@ def _settings(options: argparse.Namespace) -> Settings:
     drawn = [setting[0] for setting in CURVES]
     if options.table in ("all", "power-curves") and not set(drawn) & set(covariates):
         raise ValueError(f"The power curves need --covariates to include one of {drawn}.")
-    return Settings(seed=options.seed, replications=options.replications, covariates=covariates)
+    return Settings(
+        seed=options.seed,
+        replications=options.replications,
+        covariates=covariates,
+        checkpoint=options.checkpoint,
+    )
 
 
 def _read(options: argparse.Namespace, path: Path) -> tuple[str, dict[str, Any]]:
