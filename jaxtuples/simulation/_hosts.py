@@ -29,13 +29,16 @@ def explaining_lost_hosts() -> Generator[None]:
 
 
 def as_sent(tree: Tree) -> Tree:
-    """With NumPy arrays in the precision of the run, if several hosts are to be given them.
+    """With its arrays as JAX needs them, if several hosts are to be given them.
 
-    JAX checks that hosts agree by comparing an array with its own rounded copy of it.
+    JAX sends no array that is bound to one device, such as a result of a program from the cache.
+    And it checks that hosts agree by comparing a NumPy array with its own rounded copy of it.
     """
 
-    def rounded(leaf: Any) -> Any:
+    def loose(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array) and leaf.committed and leaf.is_fully_addressable:
+            leaf = jax.device_get(leaf)
         is_numpy = isinstance(leaf, np.ndarray | np.number)
         return leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype)) if is_numpy else leaf
 
-    return jax.tree.map(rounded, tree) if jax.process_count() > 1 else tree
+    return jax.tree.map(loose, tree) if jax.process_count() > 1 else tree

@@ -71,7 +71,8 @@ def test_a_column_of_tables_5_and_6(monkeypatch, schools_file, covariates, facto
 
 def test_power_curves_on_the_stand_in(reproduce, tmp_path):
     options = ["--covariates", 1, "--replications", 64, "--plot", tmp_path / "curves.png"]
-    cells, printed = reproduce("power-curves", *options)
+    cells, printed = reproduce("power-curves", *options, "--checkpoint", tmp_path / "progress")
+    assert [path.name for path in (tmp_path / "progress").iterdir()] == ["power-curves-1.ckpt"]
     assert "synthetic stand-in" in printed
     assert "[" not in printed
     assert cells.published.isna().all()
@@ -132,6 +133,7 @@ def test_all_writes_a_text_and_a_csv_file_for_each_table(cli, tmp_path, monkeypa
         (["table6", "--covariates", 10], "--covariates must be one of"),
         (["table3", "--plot", "a.png"], "for power-curves"),
         (["table5", "--data", "absent.csv"], "absent.csv: No such file"),
+        (["table3", "--checkpoint", __file__], "takes a folder"),
         (["table2"], "invalid choice"),
     ],
 )

@@ -86,10 +86,11 @@ def test_a_lost_host_is_a_plain_error_and_the_run_resumes(tmp_path, monkeypatch)
     chex.assert_trees_all_equal(run(checkpoint=path), run())
 
 
-def test_hosts_are_sent_arrays_that_survive_the_check_that_they_agree(monkeypatch):
+def test_hosts_are_sent_arrays_that_are_rounded_and_bound_to_no_device(monkeypatch):
     monkeypatch.setattr(jax, "process_count", lambda: 2)
     (tau,) = jax.tree.leaves(_hosts.as_sent(jt.dgps.TwoFactor(3, 0.2)))
     assert np.equal(tau, np.asarray(jax.device_put(tau)))
+    assert not jax.device_put(_hosts.as_sent(jax.device_put(tau, jax.devices()[0]))).committed
 
 
 def test_a_killed_run_resumes_to_the_same_result(tmp_path):
