@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy import special, stats
+from jax.scipy import special
 from jaxtyping import Array, ArrayLike, Float
 
 _NEWTON_STEPS = 8
@@ -43,6 +43,8 @@ def critical_value(alpha: Float[ArrayLike, ""], df: Float[Array, "..."] | None) 
     normal = -special.ndtri(jnp.asarray(alpha) / 2)
     if df is None:
         return normal
+    from jax.scipy import stats  # Slow to import.
+
     df = lax.stop_gradient(df)
 
     def step(_: int, value: Array) -> Array:  # On log scales the tail is nearly a straight line.
