@@ -34,7 +34,7 @@ if int(hosts) > 1:
 import jaxtuples as jt
 assert jax.device_count() == int(devices) * int(hosts)
 study = jt.simulate(
-    jax.random.key(0), jt.dgps.TwoFactor(3), jt.designs.MatchedTuples(4), [-1, 1, 0, 0],
+    jax.random.key(0), jt.dgps.TwoFactor(3, 0.2), jt.designs.MatchedTuples(4), [-1, 1, 0, 0],
     units=16, replications=203, chunk=5, checkpoint=path + ".ckpt",
 )
 jt.simulation.save(path + host, study)
@@ -49,7 +49,7 @@ def test_devices_and_hosts_do_not_change_results(tmp_path, devices, hosts):
     arguments = [sys.executable, "-c", SHARDED, tmp_path / "host", str(devices), str(hosts)]
     jobs = [subprocess.Popen([*arguments, str(host), address], env=local) for host in range(hosts)]
     try:
-        dgp, design = jt.dgps.TwoFactor(3), designs.MatchedTuples(4)
+        dgp, design = jt.dgps.TwoFactor(3, 0.2), designs.MatchedTuples(4)
         expected = jt.simulate(KEY, dgp, design, [-1, 1, 0, 0], units=16, replications=203)
         assert [job.wait(200) for job in jobs] == [0] * hosts
     finally:
