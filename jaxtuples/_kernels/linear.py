@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxtuples._kernels.batching import sequential_on_cpu
+from jaxtuples._kernels.platforms import by_platform
 
 _LONGEST_PRODUCT, _SHORT_ROW = 2**16, 8
 
@@ -106,8 +107,32 @@ def _inverse_root(scaled: Float[Array, "n p"]) -> tuple[Float[Array, "p p"], Int
     """The correlation matrix to the power -1/2 on its range, and its rank."""
     if scaled.shape[1] == 1:
         return jnp.ones((1, 1), scaled.dtype), jnp.any(scaled != 0).astype(int)
-    # A batched LAPACK call would keep `simulate` to one launch at a time.
-    spread, axes = sequential_on_cpu(lambda a: jnp.linalg.svd(a, full_matrices=False)[1:], scaled)
+    spread, axes = by_platform(lax.stop_gradient(scaled), cpu=_svd, default=_svd_by_eigh)
     kept = spread > rank_tolerance(scaled) * spread[0]
     scale = safe_divide(len(scaled) ** 0.5, jnp.where(kept, spread, 0))
     return matmul(axes.T * scale, axes), kept.sum()
+
+
+def _svd(table: Float[Array, "n p"]) -> tuple[Float[Array, " k"], Float[Array, "k p"]]:
+    """The singular values, largest first, and the right singular vectors."""
+    # A batched LAPACK call would keep `simulate` to one launch at a time.
+    return sequential_on_cpu(lambda a: tuple(jnp.linalg.svd(a, full_matrices=False)[1:]), table)
+
+
+def _svd_by_eigh(table: Float[Array, "n p"]) -> tuple[Float[Array, " k"], Float[Array, "k p"]]:
+    """The same from small symmetric problems. cuSOLVER would take a batch of SVDs one by one.
+
+    The Gram matrix has only half the digits, but enough to make the columns nearly orthonormal. A
+    second one then gives a square root `R` of the first with all of them. The eigenvectors of
+    `[[0, R], [R', 0]]` are pairs of singular vectors.
+    """
+    width = table.shape[1]
+    squares, turn = jnp.linalg.eigh(matmul(table.T, table))
+    lengths = jnp.sqrt(squares.clip(min=jnp.finfo(table.dtype).eps * squares[-1]))
+    even = matmul(table, safe_divide(turn, lengths))
+    squares, second_turn = jnp.linalg.eigh(matmul(even.T, even))
+    root = matmul((second_turn * safe_sqrt(squares)).T, (turn * lengths).T)
+    zeros = jnp.zeros_like(root)
+    spread, pairs = jnp.linalg.eigh(jnp.block([[zeros, root], [root.T, zeros]]))
+    count = min(table.shape)
+    return spread[::-1][:count], 2**0.5 * pairs[width:, ::-1].T[:count]
