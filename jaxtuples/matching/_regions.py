@@ -1,12 +1,12 @@
 """Orders in which runs of items are compact, for samples too large to compare all with all."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
 from jaxtuples._kernels.indexing import take
+from jaxtuples._kernels.segments import repeatable_sums
 from jaxtuples.matching._items import Items
 
 _LEAF = 128
@@ -33,7 +33,7 @@ def regions(items: Items, count: Int[Array, ""], tilt: Int[Array, ""]) -> Int[Ar
 
     def halve(_: int, part: Array) -> Array:
         def totals(values: Array) -> Array:
-            return jax.ops.segment_sum(values * weight, part, 2**depth)
+            return repeatable_sums(values * weight, part, 2**depth)
 
         means = totals(points) / jnp.maximum(totals(jnp.ones_like(weight)), 1)
         centred = points - take(means, part)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.linear import safe_divide
+from jaxtuples._kernels.segments import repeatable_sums
 from jaxtuples.matching._pairing import search_pairs
 from jaxtuples.matching._tree import Tree
 
@@ -71,7 +72,7 @@ def _principal_scores(
     """Each point's place along roughly the longest axis of its part."""
 
     def totals(values: Array) -> Array:
-        return jax.ops.segment_sum(values, part, parts, indices_are_sorted=True)
+        return repeatable_sums(values, part, parts, is_sorted=True)
 
     centred = points - take(safe_divide(totals(points), totals(jnp.ones_like(points))), part)
 
