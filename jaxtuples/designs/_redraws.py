@@ -91,11 +91,24 @@ def contrasts_to_screen(levels: Sequence[float], draws: int, units: int) -> int:
 def _passes(allocation: Allocation, rotate: bool, drawn: _Round) -> Bool[Array, " candidates"]:
     signals = drawn.weights[:, allocation.arm_of(drawn.positions)]
     if rotate:
-        spectra = jnp.fft.rfft(signals)[:, :, None] * jnp.fft.rfft(drawn.scores.T).conj()
-        differences = jnp.fft.irfft(spectra, len(drawn.scores))
+        elsewhere = functools.partial(lax.platform_dependent, tpu=_in_float32, default=_rotated)
+        differences = by_platform(signals, drawn.scores, cpu=_rotated, default=elsewhere)
     else:
         differences = matmul(signals, drawn.scores)[..., None]
     return ((differences**2).sum(2) <= drawn.limits[:, None, None]).all(0).ravel()
+
+
+def _rotated(
+    signals: Float[Array, "contrasts draws units"], scores: Float[Array, "units p"]
+) -> Float[Array, "contrasts draws p shifts"]:
+    spectra = jnp.fft.rfft(signals)[:, :, None] * jnp.fft.rfft(scores.T).conj()
+    return jnp.fft.irfft(spectra, len(scores))
+
+
+def _in_float32(signals: Array, scores: Array) -> Array:
+    """`_rotated` for a TPU, which has no complex128."""
+    narrow = _rotated(signals.astype(jnp.float32), scores.astype(jnp.float32))
+    return narrow.astype(jnp.result_type(signals, scores))
 
 
 def _first(passes: Bool[Array, " candidates"], start: Array | int = 0) -> Int[Array, ""]:
