@@ -6,8 +6,9 @@ remaining bits count as tied. Values must be finite.
 """
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Float32, Int
+
+from jaxtuples._kernels.loops import short_scan
 
 _NUDGE = 1e-35  # Zero with an index on it is a denormal, which a CPU flushes.
 
@@ -24,11 +25,11 @@ def rough_smallest(values: Float[Array, "rows columns"], count: int) -> Int[Arra
     salt = jnp.arange(rows, dtype=jnp.int32)
     packed = pack(values, jnp.arange(length, dtype=jnp.int32) ^ salt[:, None], length)
 
-    def next_smallest(last: Array, _: None) -> tuple[Array, Array]:
+    def next_smallest(last: Array, _: object) -> tuple[Array, Array]:
         smallest = jnp.where(packed > last[:, None], packed, jnp.inf).min(1)
         return smallest, smallest
 
-    _, smallest = lax.scan(next_smallest, jnp.full(rows, -jnp.inf, jnp.float32), length=count)
+    _, smallest = short_scan(next_smallest, jnp.full(rows, -jnp.inf, jnp.float32), count)
     return unpack(smallest, length) ^ salt
 
 

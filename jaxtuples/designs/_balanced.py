@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxtuples._kernels.batching import sequential_on_cpu
 from jaxtuples._kernels.features import Features, check_features, expand
 from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.linear import whiten
+from jaxtuples._kernels.loops import repeat_while
 from jaxtuples._kernels.selection import rough_argmax
 from jaxtuples._kernels.shuffling import permutations, shuffle_rows
 from jaxtuples._kernels.threefry import split
@@ -87,13 +88,14 @@ def _swap(z: Float[Array, "units p"], slots: Int[Array, "size blocks"]) -> Array
     placed = (placed - placed.mean(0)).transpose(0, 2, 1)
     enough, pairings = _ENOUGH * (placed**2).sum(), jnp.asarray(_pairings(size))
 
-    def play(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def play(state: tuple[Array, ...], is_on: ArrayLike) -> tuple[Array, ...]:
         placed, slots, totals, number, _ = state
         first, second = pairings[number]
         steps, gaps = (take(each, first) - take(each, second) for each in (placed, totals))
         gains = _sum_columns(steps * (gaps[:, :, None] - steps))
         best = rough_argmax(gains)
         helps = gains[np.arange(size // 2), best] > 0
+        helps &= is_on
         moved = jnp.where(helps[:, None], steps[np.arange(size // 2), :, best], 0)
         own, block = jnp.concatenate([first, second]), jnp.tile(best, 2)
         other = jnp.where(jnp.tile(helps, 2), jnp.concatenate([second, first]), own)
@@ -112,7 +114,7 @@ def _swap(z: Float[Array, "units p"], slots: Int[Array, "size blocks"]) -> Array
         return (number < _MOST_ROUNDS) & ~is_stuck & ((totals**2).sum() > enough)
 
     start = placed, slots, placed.sum(2), jnp.int32(0), jnp.int32(0)
-    return lax.while_loop(goes_on, play, start)[1]
+    return repeat_while(goes_on, play, start, stride=_CALM_ROUNDS)[1]
 
 
 def _sum_columns(terms: Float[Array, "pairs p blocks"]) -> Float[Array, "pairs blocks"]:

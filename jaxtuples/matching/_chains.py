@@ -8,10 +8,10 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float32, Int
 
 from jaxtuples._kernels.indexing import take
+from jaxtuples._kernels.loops import branch, short_scan
 from jaxtuples._kernels.selection import pack, unpack
 from jaxtuples.matching._geometry import FORBIDDEN
 from jaxtuples.matching._neighbours import Neighbours
@@ -55,12 +55,14 @@ def exchange(
         leaps = (np.arange(width) == width - 1) & (price[:, :1] < FORBIDDEN / 2)
         return jnp.where(leaps, leap, options), jnp.where(leaps, cost(free[:, None], leap), price)
 
-    def step(state: tuple[Array, ...], at: Array) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    def step(
+        state: tuple[Array, ...], at: Array | int
+    ) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
         taken, running, visited = state
         free = take(mate, taken)
         visited = jnp.where(link == at, jnp.minimum(taken, free), visited)
         listed = take(near.items, free), take(near.costs, free)
-        options, price = lax.cond(
+        options, price = branch(
             at < _LEAPS, lambda: with_leap(free, visited, *listed), lambda: listed
         )
         freed = take(mate, options)
@@ -78,7 +80,7 @@ def exchange(
     saved = take(paid, waiting)
     visited = jnp.full((_LINKS + 1, CHAINS), -1, jnp.int32)
     start = waiting, saved - saved * _ROUNDING, visited
-    taken, price, closing, gains = lax.scan(step, start, link[:-1, 0])[1]
+    taken, price, closing, gains = short_scan(step, start, _LINKS)[1]
     best = pack(gains, link[:-1], _LINKS).max(0)
     last = unpack(best, _LINKS) + 1
     heads = jnp.vstack([waiting, taken])
@@ -87,7 +89,7 @@ def exchange(
     # Each chain closes where it gains most, and the best of those that overlap is applied.
     bids = jnp.where(used, pack(best, chain, CHAINS), 0)
     slots = jnp.minimum(heads, tails) & _SLOTS - 1
-    highest = jnp.zeros(_SLOTS, jnp.float32).at[slots].max(bids)
+    highest = jnp.zeros(min(_SLOTS, len(mate)), jnp.float32).at[slots].max(bids)
     used &= (~used | (take(highest, slots) == bids)).all(0)
     ends = jnp.stack([tails, jnp.where(link == last, waiting, jnp.vstack([taken, waiting]))])
     new = jnp.where(link == last, jnp.vstack([saved, closing]), jnp.vstack([price, saved]))

@@ -1,7 +1,7 @@
 """Coordinates in which the chosen metric is Euclidean, and costs between them."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,9 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxtuples._kernels.fusion import unfused
+from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.linear import centre, matmul, safe_divide, whiten
+from jaxtuples._kernels.platforms import by_platform
 
 Embedding = Float[Array, "covariates ..."] | Callable[[Array], Array]
 
@@ -45,18 +47,42 @@ def sum_over_columns(
     term: Callable[..., Array], start: Float[Array, "m n"], *tables: Float[Array, "_ p"]
 ) -> Float[Array, "m n"]:
     """`start` plus the sum of `term(*columns)`, with no array that has an axis for the columns."""
-    columns = unfused(lambda *tables: [table.T for table in tables], *tables)
-    if len(columns[0]) <= _MOST_COLUMNS_UNROLLED:
+
+    def unrolled(columns: Sequence[Iterable[Array]]) -> Array:
         return sum((term(*column) for column in zip(*columns, strict=True)), start)
-    return lax.scan(lambda total, column: (total + term(*column), None), start, columns, unroll=4)[
-        0
-    ]
+
+    def transposed() -> Array:
+        columns = unfused(lambda *tables: [table.T for table in tables], *tables)
+        if len(columns[0]) <= _MOST_COLUMNS_UNROLLED:
+            return unrolled(columns)
+        total, _ = lax.scan(lambda part, each: (part + term(*each), None), start, columns, unroll=4)
+        return total
+
+    def sliced() -> Array:  # A GPU would write out the transposes, and a loop's total in each step.
+        return unrolled([jnp.unstack(table, axis=1) for table in tables])
+
+    return by_platform(cpu=transposed, default=sliced)
 
 
 def costs(points: Float[Array, "n p"], strata: Int[Array, " n"] | None) -> Float[Array, "n n"]:
-    """Squared distances. Crossing strata costs more than any exchange of partners can save."""
+    """Squared distances, with a barrier between strata."""
     own, barriers = jnp.arange(len(points)), jnp.zeros((len(points),) * 2, points.dtype)
     if strata is not None:
-        barriers += (strata[:, None] != strata) * (256 * (points**2).sum(1).max() + 1e-20)
+        barriers += (strata[:, None] != strata) * _barrier(points)
     total = sum_over_columns(lambda column: (column[:, None] - column) ** 2, barriers, points)
     return total.at[own, own].set(FORBIDDEN)
+
+
+def rows_of_costs(
+    points: Float[Array, "n p"], strata: Int[Array, " n"] | None, own: Int[Array, " rows"]
+) -> Float[Array, "rows n"]:
+    """`costs(points, strata)[own]`, without the table."""
+    total = ((take(points, own)[:, None] - points) ** 2).sum(2)
+    if strata is not None:
+        total += (take(strata, own)[:, None] != strata) * _barrier(points)
+    return jnp.where(own[:, None] == jnp.arange(len(points)), FORBIDDEN, total)
+
+
+def _barrier(points: Float[Array, "n p"]) -> Float[Array, ""]:
+    """More than any exchange of partners can save."""
+    return 256 * (points**2).sum(1).max() + 1e-20

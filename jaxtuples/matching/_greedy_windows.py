@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float32, Int
+from jaxtyping import Array, ArrayLike, Bool, Float32, Int
 
+from jaxtuples._kernels.loops import repeat_while
 from jaxtuples._kernels.selection import unpack
 from jaxtuples.matching._items import BARRIER, Items, cut, paste, runs
 from jaxtuples.matching._tiles import TILE, nearest_by_residue
@@ -48,7 +49,7 @@ def _claim_nearest(
     tile = jnp.arange(length // TILE, dtype=jnp.int32)
     earlier = np.triu(np.ones((_AT_ONCE, _AT_ONCE), bool), 1)
 
-    def claim(state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def claim(state: tuple[Array, Array], is_on: ArrayLike) -> tuple[Array, Array]:
         priority, mate = state
         urgency, first = lax.top_k(priority, _AT_ONCE)
         has_free = (priority > 0).reshape(-1, TILE).any(1)
@@ -57,6 +58,7 @@ def _claim_nearest(
         second = unpack(best, length)
         # Taking urgency[0] instead of the maximum would make XLA sort in place of top_k.
         able = (urgency > 1) & (best < BARRIER / 2) | (urgency > 0) & (urgency.max() <= 1)
+        able &= is_on
         clash = (second[:, None] == second) | (second[:, None] == first)
         clash |= first[:, None] == second
         won = able & ~(clash & earlier & able[:, None]).any(0)
@@ -65,4 +67,4 @@ def _claim_nearest(
         paired = jnp.where(won, ends, length)
         return priority.at[paired].set(0, mode="drop"), mate.at[paired].set(ends[::-1], mode="drop")
 
-    return lax.while_loop(lambda state: (state[0] > 0).sum() > 1, claim, (priority, mate))[1]
+    return repeat_while(lambda state: (state[0] > 0).sum() > 1, claim, (priority, mate))[1]

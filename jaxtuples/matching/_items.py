@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float, Float32, Int
 
 from jaxtuples._kernels.indexing import take
+from jaxtuples._kernels.platforms import by_platform
 
 _MOST_COLUMNS_UNROLLED = 12
 DIAMETER = 2.0  # Points lie within the unit ball.
@@ -33,6 +34,11 @@ class Items(NamedTuple):
         spare = capacity - len(self.points)
         strata = None if self.strata is None else jnp.pad(self.strata, (0, spare))
         return Items(jnp.pad(self.points, ((0, spare), (0, 0))), strata)
+
+    @property
+    def is_narrow(self) -> bool:
+        """Whether `between` is one expression, which a minimum can take in without a table."""
+        return self.points.shape[-1] <= _MOST_COLUMNS_UNROLLED
 
     def columns(self) -> "Columns":
         """The same, laid out for arithmetic on many at once."""
@@ -65,6 +71,19 @@ def between(first: Columns, second: Columns) -> Float32[Array, "..."]:
     for columns in zip(first.points, second.points, strict=True):
         total, _ = add(total, columns)
     return total
+
+
+def between_few(
+    items: Items, first: Int[Array, "..."], second: Int[Array, "..."]
+) -> Float32[Array, "..."]:
+    """`between` the items at these places, for few enough that the costs can be written out."""
+    one, other = items.at(first), items.at(second)
+
+    def in_one_kernel() -> Array:  # A GPU would write out every column of the gathered points.
+        total = square(one.points - other.points).sum(-1)
+        return total if items.strata is None else total + BARRIER * (one.strata != other.strata)
+
+    return by_platform(cpu=lambda: between(one.columns(), other.columns()), default=in_one_kernel)
 
 
 def square(values: Float32[Array, "..."]) -> Float32[Array, "..."]:

@@ -2,18 +2,22 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float32, Int
 
 from jaxtuples._kernels.indexing import take
+from jaxtuples._kernels.loops import short_scan
+from jaxtuples._kernels.platforms import by_platform
 from jaxtuples._kernels.selection import unpack
 from jaxtuples.matching._geometry import FORBIDDEN
-from jaxtuples.matching._items import Items, between, cut, paste, runs
+from jaxtuples.matching._items import Items, between_few, cut, paste, runs
 from jaxtuples.matching._regions import regions
 from jaxtuples.matching._tiles import TILE, nearest_by_residue
 
 _NEIGHBOURS, _TILTS = 8, 4
+_ROWS_A_LAUNCH = 6 * TILE  # On an accelerator. More would take much of its working memory.
 
 
 class Neighbours(NamedTuple):
@@ -54,22 +58,29 @@ def neighbours(
 def _in_window(window: Items, listed: Bool[Array, " n"], count: Int[Array, ""]) -> Neighbours:
     length, tiles = len(listed), runs(count, TILE)
 
-    def fill(tile: Array, found: Neighbours) -> Neighbours:
-        own = tile * TILE + jnp.arange(TILE, dtype=jnp.int32)
-        rows = window.at(own).columns().reshape(-1, 1)
+    def nearest(own: Int[Array, " rows"]) -> Neighbours:
         # One survivor from each residue of the index leaves few to select from.
         best = nearest_by_residue(window, own, listed, (jnp.int32(0), tiles))
 
-        def next_nearest(last: Array, _: None) -> tuple[Array, Array]:
+        def next_nearest(last: Array, _: object) -> tuple[Array, Array]:
             least = jnp.where(best > last[:, None], best, jnp.inf).min(1)
             return least, least
 
-        rough = lax.scan(next_nearest, jnp.zeros(TILE, jnp.float32), length=_NEIGHBOURS)[1].T
+        rough = short_scan(next_nearest, jnp.zeros(len(own), jnp.float32), _NEIGHBOURS)[1].T
         which, is_filled = unpack(rough, length), (rough < FORBIDDEN / 2) & (own < count)[:, None]
-        costs = jnp.where(is_filled, between(rows, window.at(which).columns()), FORBIDDEN)
-        return Neighbours(paste(found.items, which, own[0]), paste(found.costs, costs, own[0]))
+        costs = between_few(window, own[:, None], which)
+        return Neighbours(which, jnp.where(is_filled, costs, FORBIDDEN))
 
-    return lax.fori_loop(0, tiles, fill, _empty(length))
+    def in_runs(rows: int) -> Neighbours:
+        def fill(number: Array, found: Neighbours) -> Neighbours:
+            start = jnp.minimum(number * rows, length - rows)
+            new = nearest(start + jnp.arange(rows, dtype=jnp.int32))
+            return jax.tree.map(lambda whole, part: paste(whole, part, start), found, new)
+
+        return lax.fori_loop(0, runs(count, rows), fill, _empty(length))
+
+    many = min(_ROWS_A_LAUNCH, length) if window.is_narrow else TILE
+    return by_platform(cpu=lambda: in_runs(TILE), default=lambda: in_runs(many))
 
 
 def _merge(old: Neighbours, new: Neighbours) -> Neighbours:

@@ -7,6 +7,7 @@ move of Lin and Kernighan (1973), run from many of the costlier pairs at once.
 Every product that is added to is by a power of two, so fused multiply-adds cannot change the pairs.
 """
 
+import functools
 import math
 
 import jax.numpy as jnp
@@ -47,7 +48,8 @@ def search_pairs(costs: Float[Array, "n n"]) -> Int[Array, "pairs 2"]:
         appeal = greed * paid - homing * _lookup(costs, waiting[:, None], mate)
         return _close(costs, mate, _grow(costs, mate, waiting, appeal, length)), None
 
-    pairs = jnp.argsort(greedy_groups(costs, 2), dtype=jnp.int32).reshape(-1, 2)
+    leaders = greedy_groups(functools.partial(take, costs), items, 2)
+    pairs = jnp.argsort(leaders, dtype=jnp.int32).reshape(-1, 2)
     mate = jnp.zeros_like(index).at[pairs].set(pairs[:, ::-1])
     mate, _ = lax.scan(improve, mate, jnp.arange(rounds, dtype=jnp.int32))
     return jnp.argsort(jnp.minimum(index, mate), dtype=jnp.int32).reshape(-1, 2)

@@ -12,7 +12,16 @@ from jaxtyping import Array, Bool, Float32, Int
 from jaxtuples._kernels.indexing import place, take
 from jaxtuples.matching._chains import CHAINS, Cost, costly, exchange
 from jaxtuples.matching._greedy_windows import greedy_start
-from jaxtuples.matching._items import DIAMETER, Columns, Items, between, cut, paste, runs
+from jaxtuples.matching._items import (
+    DIAMETER,
+    Columns,
+    Items,
+    between,
+    between_few,
+    cut,
+    paste,
+    runs,
+)
 from jaxtuples.matching._neighbours import Neighbours, neighbours
 from jaxtuples.matching._regions import regions
 from jaxtuples.matching._tiles import TILE
@@ -47,7 +56,7 @@ def order_in_pairs(items: Items, count: Int[Array, ""], may_be_odd: bool) -> Int
     mate = greedy_start(items, precedes_copy, rank, count, window)
 
     def cost(first: Array, second: Array) -> Array:
-        direct = between(items.at(first).columns(), items.at(second).columns())
+        direct = between_few(items, first, second)
         if not may_be_odd:
             return direct
         # Whoever pairs with the phantom at `count` is left over, at the cost of their nearest.

@@ -9,7 +9,8 @@ from jaxtyping import Array, Float, Int
 
 from jaxtuples._kernels.batching import sequential_on_cpu
 from jaxtuples._kernels.indexing import take
-from jaxtuples.matching._geometry import FORBIDDEN, costs
+from jaxtuples._kernels.platforms import by_platform
+from jaxtuples.matching._geometry import FORBIDDEN, costs, rows_of_costs
 from jaxtuples.matching._greedy import greedy_groups, outermost_first
 from jaxtuples.matching._swaps import swap_units
 
@@ -58,16 +59,28 @@ def dense_order(
     def order(points: Array, strata: Array | None) -> Array:
         inward = outermost_first(points)
         points, strata = jax.tree.map(lambda values: take(values, inward), (points, strata))
-        between = costs(points, strata)
         if count > 2:
-            start = jnp.argsort(greedy_groups(between, count), dtype=jnp.int32).reshape(-1, count)
+            start = _first_groups(points, strata, count)
             return take(inward, swap_units(points, strata, start).ravel())
+        between = costs(points, strata)
         return take(inward, _pair_odd(between, pair) if len(points) % 2 else pair(between).ravel())
 
     return sequential_on_cpu(order, points, strata)
 
 
 _refine = jax.jit(functools.partial(sequential_on_cpu, swap_units))
+
+
+def _first_groups(
+    points: Float[Array, "n p"], strata: Int[Array, " n"] | None, size: int
+) -> Int[Array, "groups size"]:
+    """A CPU looks costs up in a table. A batch of such tables would fill an accelerator."""
+    group = functools.partial(greedy_groups, items=len(points), size=size)
+    leaders = by_platform(
+        cpu=lambda: group(functools.partial(take, costs(points, strata))),
+        default=lambda: group(functools.partial(rows_of_costs, points, strata)),
+    )
+    return jnp.argsort(leaders, dtype=jnp.int32).reshape(-1, size)
 
 
 def _pair_odd(between: Float[Array, "n n"], pair: Pairer) -> Int[Array, " n"]:
