@@ -37,3 +37,11 @@ def newest(session: nox.Session) -> None:
     session.install(LAZY, "--upgrade", "-e", ".[all]", "jax", "jaxlib", *dependencies)
     session.run("python", "-c", "import jax; print('JAX', jax.__version__)")
     session.run("pytest", "-n", "auto", "--dist", "worksteal", *session.posargs, env=BYTECODE)
+
+
+@nox.session(default=False)
+def cuda(session: nox.Session) -> None:
+    """Compile for an H100 and check the budgets. It needs no GPU, but installs 4 GB."""
+    session.install(LAZY, "-e", ".", "jax[cuda13]==0.10.2")  # The counts belong to one compiler.
+    command = ["python", "benchmarks/gpu_budgets.py", *session.posargs]
+    session.run(*command, env={"JAX_PLATFORMS": "cpu"})
