@@ -16,11 +16,11 @@ _CALLS = {"closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "ji
 _KEEP_ROWS = """
     abs acos acosh add and argmax argmin asin asinh atan atan2 atanh bitcast_convert_type cbrt ceil
     clamp clz concatenate convert_element_type copy cos cosh digamma div dot_general dynamic_slice
-    eq erf erf_inv erfc exp exp2 expm1 floor ge gt integer_pow is_finite le lgamma log log1p
-    logistic lt max min mul ne neg not or population_count pow reduce_and reduce_max reduce_min
-    reduce_or reduce_prod reduce_sum rem round rsqrt select_n shift_left shift_right_arithmetic
-    shift_right_logical sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan
-    tanh transpose unstack xor
+    eq erf erf_inv erfc exp exp2 expm1 floor ge gt integer_pow is_finite le lgamma log log1p log2
+    logistic lt max min mul ne neg not or polynomial population_count pow reduce_and reduce_max
+    reduce_min reduce_or reduce_prod reduce_sum rem round rsqrt select_n shift_left
+    shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt square squeeze stack
+    stop_gradient sub tan tanh transpose unstack xor
 """.split()  # noqa: SIM905
 
 
