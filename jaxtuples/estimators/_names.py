@@ -2,14 +2,17 @@
 
 from jaxtuples._checks import one_of
 from jaxtuples.designs import Assignment
+from jaxtuples.estimators._adjustment import CrossFitted
+from jaxtuples.estimators._base import Estimator, MeansEstimator
 from jaxtuples.estimators._blocked import Blocked
-from jaxtuples.estimators._contrast_pairs import ContrastPairs
-from jaxtuples.estimators._cross_fitted import CrossFitted
-from jaxtuples.estimators._estimator import Estimator
-from jaxtuples.estimators._means import MeansEstimator
-from jaxtuples.estimators._regression import BlockCluster, FixedEffects, Robust
-from jaxtuples.estimators._stratified import Stratified
-from jaxtuples.estimators._tuples import Tuples
+from jaxtuples.estimators._formulas import (
+    BlockCluster,
+    ContrastPairs,
+    FixedEffects,
+    Robust,
+    Stratified,
+    Tuples,
+)
 
 BY_NAME: dict[str, MeansEstimator] = {
     "auto": Blocked(),

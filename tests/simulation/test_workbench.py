@@ -148,7 +148,7 @@ def test_float32_warns_of_an_offset_and_counts_many_units():
         run(FromFunction(lambda x, arm, noise: 1e6 + 0.1 * arm + noise, arms=2))
     units = 2**24 + 2**22
     totals = jax.jit(
-        lambda: jt.estimators._means.sum_by(jnp.ones(units), jnp.zeros(units, int), 2)
+        lambda: jt.estimators._base.sum_by(jnp.ones(units), jnp.zeros(units, int), 2)
     )()
     assert totals.tolist() == [units, 0]
 

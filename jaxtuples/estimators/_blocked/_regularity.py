@@ -12,9 +12,7 @@ from jaxtuples._compiling import lenient
 from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.linear import least_squares, matmul, safe_divide, safe_sqrt
 from jaxtuples.contrasts import Contrast
-from jaxtuples.estimators._cells import Cells
-from jaxtuples.estimators._estimator import Experiment
-from jaxtuples.estimators._means import sum_by
+from jaxtuples.estimators._base import Cells, Experiment, sum_by
 
 # A skewness s adds about s**2 / 4 to the level of a 5% t test (Edgeworth), so this adds a point.
 _MOST_SKEWNESS = 0.2

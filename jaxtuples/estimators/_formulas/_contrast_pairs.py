@@ -1,10 +1,8 @@
 """A variance for matched tuples that keeps its level with many arms or covariates."""
 
 from jaxtuples.designs import Allocation
-from jaxtuples.estimators._means import ArmMeans, block_table
-from jaxtuples.estimators._neighbours import Run
-from jaxtuples.estimators._spread import Spread
-from jaxtuples.estimators._tuples import NeighbourEstimator
+from jaxtuples.estimators._base import ArmMeans, Run, Spread, block_table
+from jaxtuples.estimators._formulas._tuples import NeighbourEstimator
 
 
 class ContrastPairs(NeighbourEstimator):

@@ -17,9 +17,9 @@ from jaxtuples._kernels.linear import rank_tolerance, safe_divide, safe_sqrt
 from jaxtuples._status import Status, first_failure, flag
 from jaxtuples.contrasts import Contrast
 from jaxtuples.designs import Confounding
-from jaxtuples.estimators._estimator import Experiment
-from jaxtuples.estimators._means import (
+from jaxtuples.estimators._base import (
     ArmMeans,
+    Experiment,
     sum_by,
     typical,
 )

@@ -9,18 +9,20 @@ from jaxtyping import Array, Bool, Float
 from jaxtuples._kernels.linear import column_means, matmul, rank_tolerance
 from jaxtuples._status import Status, first_failure, flag
 from jaxtuples.contrasts import Contrast
-from jaxtuples.estimators._cells import FEWEST_REGULAR
-from jaxtuples.estimators._estimator import Estimate, Experiment
-from jaxtuples.estimators._fraction_blocks import FractionBlocks, confounding_of
-from jaxtuples.estimators._means import (
+from jaxtuples.estimators._base import (
+    FEWEST_REGULAR,
     ArmMeans,
+    Estimate,
     Evidence,
+    Experiment,
     Grouping,
     MeansEstimator,
+    Run,
+    Spread,
+    Term,
     combine,
 )
-from jaxtuples.estimators._neighbours import Run
-from jaxtuples.estimators._spread import Spread, Term
+from jaxtuples.estimators._blocked._fraction_blocks import FractionBlocks, confounding_of
 
 
 class Confounded(MeansEstimator):

@@ -4,10 +4,7 @@ import jax.numpy as jnp
 
 from jaxtuples._kernels.linear import safe_divide
 from jaxtuples.designs import Assignment
-from jaxtuples.estimators._cells import Cells
-from jaxtuples.estimators._estimator import Experiment
-from jaxtuples.estimators._means import ArmMeans, SpreadEstimator
-from jaxtuples.estimators._spread import Spread, Term
+from jaxtuples.estimators._base import ArmMeans, Cells, Experiment, Spread, SpreadEstimator, Term
 
 
 class Stratified(SpreadEstimator):

@@ -16,8 +16,14 @@ from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.linear import safe_divide
 from jaxtuples._status import Status, flag
 from jaxtuples.designs import Allocation, Assignment, by_block
-from jaxtuples.estimators._estimator import Experiment
-from jaxtuples.estimators._means import ArmMeans, block_means, refuse_confounded, sum_by, typical
+from jaxtuples.estimators._base._estimator import Experiment
+from jaxtuples.estimators._base._means import (
+    ArmMeans,
+    block_means,
+    refuse_confounded,
+    sum_by,
+    typical,
+)
 
 FEWEST_REGULAR = 4
 

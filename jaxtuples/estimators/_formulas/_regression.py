@@ -10,9 +10,17 @@ from jaxtuples._kernels.linear import column_means, matmul, rank_tolerance, safe
 from jaxtuples._status import Status, first_failure, flag
 from jaxtuples.contrasts import Contrast
 from jaxtuples.designs import Assignment
-from jaxtuples.estimators._estimator import Estimate, Experiment
-from jaxtuples.estimators._means import ArmMeans, SpreadEstimator, arm_means, block_table, sum_by
-from jaxtuples.estimators._spread import Spread, Term
+from jaxtuples.estimators._base import (
+    ArmMeans,
+    Estimate,
+    Experiment,
+    Spread,
+    SpreadEstimator,
+    Term,
+    arm_means,
+    block_table,
+    sum_by,
+)
 
 
 class Robust(SpreadEstimator):

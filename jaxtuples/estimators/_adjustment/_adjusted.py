@@ -11,10 +11,18 @@ from jaxtyping import Array, Float
 from jaxtuples._kernels.linear import deviations, matmul, rank_tolerance, regress
 from jaxtuples._status import Status, first_failure, flag
 from jaxtuples.contrasts import Contrast, matrix
-from jaxtuples.estimators._estimator import Estimate, Estimator, Experiment, Scatter
-from jaxtuples.estimators._means import MeansEstimator
-from jaxtuples.estimators._spread import MOST_CONTRASTS_WITH_COVARIANCE, Spread, Term, scatter_of
-from jaxtuples.estimators._tuples import Tuples
+from jaxtuples.estimators._base import (
+    MOST_CONTRASTS_WITH_COVARIANCE,
+    Estimate,
+    Estimator,
+    Experiment,
+    MeansEstimator,
+    Scatter,
+    Spread,
+    Term,
+    scatter_of,
+)
+from jaxtuples.estimators._formulas import Tuples
 
 
 class Adjusted(Estimator):

@@ -9,8 +9,8 @@ from jaxtyping import Array, Float
 from jaxtuples._kernels.linear import rank_tolerance, safe_divide
 from jaxtuples._status import Status, first_failure, flag
 from jaxtuples.contrasts import Contrast, matrix
+from jaxtuples.estimators._base import Estimate, Estimator, Experiment
 from jaxtuples.estimators._blocked import Blocked
-from jaxtuples.estimators._estimator import Estimate, Estimator, Experiment
 
 
 class ComplierEstimate(Estimate):

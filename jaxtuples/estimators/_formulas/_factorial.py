@@ -10,10 +10,9 @@ from jaxtuples._checks import floating, one_of
 from jaxtuples._compiling import lenient
 from jaxtuples.contrasts import Contrast, FactorsLike, factorial
 from jaxtuples.designs import Allocation
-from jaxtuples.estimators._contrast_pairs import ContrastPairs
-from jaxtuples.estimators._estimator import Estimate, with_status
-from jaxtuples.estimators._means import block_means, combine
-from jaxtuples.estimators._tuples import NeighbourEstimator, Tuples
+from jaxtuples.estimators._base import Estimate, block_means, combine, with_status
+from jaxtuples.estimators._formulas._contrast_pairs import ContrastPairs
+from jaxtuples.estimators._formulas._tuples import NeighbourEstimator, Tuples
 
 _VARIANCES = {"tuples": Tuples(), "contrast_pairs": ContrastPairs()}
 

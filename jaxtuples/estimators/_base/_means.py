@@ -14,8 +14,8 @@ from jaxtuples._kernels.linear import column_means, matmul, safe_divide
 from jaxtuples._status import Status, first_failure, flag
 from jaxtuples.contrasts import Contrast
 from jaxtuples.designs import Allocation, Assignment, by_block
-from jaxtuples.estimators._estimator import Estimate, Estimator, Experiment
-from jaxtuples.estimators._spread import Spread
+from jaxtuples.estimators._base._estimator import Estimate, Estimator, Experiment
+from jaxtuples.estimators._base._spread import Spread
 
 _LONGEST_RUN = 2**12
 

@@ -10,9 +10,7 @@ import numpy as np
 from jaxtuples._checks import one_of
 from jaxtuples._kernels.linear import column_means
 from jaxtuples.designs import Allocation, Assignment
-from jaxtuples.estimators._means import ArmMeans, SpreadEstimator, block_table
-from jaxtuples.estimators._neighbours import Run
-from jaxtuples.estimators._spread import Spread
+from jaxtuples.estimators._base import ArmMeans, Run, Spread, SpreadEstimator, block_table
 
 
 class NeighbourEstimator(SpreadEstimator):

@@ -8,11 +8,17 @@ from jaxtyping import Array, Float
 from jaxtuples._kernels.features import Features, check_features, expand
 from jaxtuples._kernels.linear import matmul, row_sums, safe_divide, safe_sqrt, whiten
 from jaxtuples.designs import by_block, tabled
-from jaxtuples.estimators._contrast_pairs import ContrastPairs
-from jaxtuples.estimators._estimator import Experiment
-from jaxtuples.estimators._means import ArmMeans, MeansEstimator, arm_means, block_table
-from jaxtuples.estimators._slopes import codings, held_out_fits
-from jaxtuples.estimators._spread import Spread, Term
+from jaxtuples.estimators._adjustment._slopes import codings, held_out_fits
+from jaxtuples.estimators._base import (
+    ArmMeans,
+    Experiment,
+    MeansEstimator,
+    Spread,
+    Term,
+    arm_means,
+    block_table,
+)
+from jaxtuples.estimators._formulas import ContrastPairs
 
 
 class CrossFitted(MeansEstimator):

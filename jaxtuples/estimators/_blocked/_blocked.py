@@ -11,12 +11,22 @@ from jaxtuples._checks import one_of
 from jaxtuples._kernels.linear import matmul, safe_divide
 from jaxtuples._status import Status, flag
 from jaxtuples.contrasts import Contrast
-from jaxtuples.estimators._cells import FEWEST_REGULAR, Cells, EqualCells, may_hold
-from jaxtuples.estimators._confounded import Confounded
-from jaxtuples.estimators._estimator import Estimate, Experiment
-from jaxtuples.estimators._means import ArmMeans, Evidence, Grouping, MeansEstimator
-from jaxtuples.estimators._neighbours import Run
-from jaxtuples.estimators._spread import Spread, Term
+from jaxtuples.estimators._base import (
+    FEWEST_REGULAR,
+    ArmMeans,
+    Cells,
+    EqualCells,
+    Estimate,
+    Evidence,
+    Experiment,
+    Grouping,
+    MeansEstimator,
+    Run,
+    Spread,
+    Term,
+    may_hold,
+)
+from jaxtuples.estimators._blocked._confounded import Confounded
 
 Variance = Literal["auto", "tuples", "contrast_pairs", "stratified", "robust", "block_cluster"]
 Population = Literal["units", "sample", "blocks"]

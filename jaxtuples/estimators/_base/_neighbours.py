@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 from jaxtuples._kernels.distributions import f_tail
 from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.linear import column_means, safe_divide
-from jaxtuples.estimators._spread import Term
+from jaxtuples.estimators._base._spread import Term
 
 Count = int | Float[Array, ""]
 

@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jaxtuples._kernels.linear import long_sums, matmul, safe_divide, safe_sqrt
 from jaxtuples._status import Status
 from jaxtuples.contrasts import Contrast
-from jaxtuples.estimators._estimator import Estimate, Scatter
+from jaxtuples.estimators._base._estimator import Estimate, Scatter
 
 MOST_CONTRASTS_WITH_COVARIANCE = 256
 _MOST_ARMS_WITH_LOADINGS = 4096

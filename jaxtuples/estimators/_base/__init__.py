@@ -1,0 +1,62 @@
+"""What estimators share: their interface, arm means, and the parts of a covariance."""
+
+from jaxtuples.estimators._base._cells import FEWEST_REGULAR, Cells, EqualCells, may_hold
+from jaxtuples.estimators._base._estimator import (
+    Estimate,
+    Estimator,
+    Experiment,
+    Scatter,
+    on_runs,
+    spread_like,
+    with_status,
+)
+from jaxtuples.estimators._base._means import (
+    ArmMeans,
+    Evidence,
+    Grouping,
+    MeansEstimator,
+    SpreadEstimator,
+    arm_means,
+    block_means,
+    block_table,
+    combine,
+    sum_by,
+    typical,
+)
+from jaxtuples.estimators._base._neighbours import Run
+from jaxtuples.estimators._base._spread import (
+    MOST_CONTRASTS_WITH_COVARIANCE,
+    Spread,
+    Term,
+    scatter_of,
+)
+
+__all__ = [
+    "FEWEST_REGULAR",
+    "MOST_CONTRASTS_WITH_COVARIANCE",
+    "ArmMeans",
+    "Cells",
+    "EqualCells",
+    "Estimate",
+    "Estimator",
+    "Evidence",
+    "Experiment",
+    "Grouping",
+    "MeansEstimator",
+    "Run",
+    "Scatter",
+    "Spread",
+    "SpreadEstimator",
+    "Term",
+    "arm_means",
+    "block_means",
+    "block_table",
+    "combine",
+    "may_hold",
+    "on_runs",
+    "scatter_of",
+    "spread_like",
+    "sum_by",
+    "typical",
+    "with_status",
+]
