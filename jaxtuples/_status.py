@@ -22,6 +22,7 @@ class Status(enum.IntEnum):
     UNKNOWN_TRUTH = 10
     CONFOUNDED = 11
     UNREPLICATED = 12
+    RAISED = 13
 
     @property
     def message(self) -> str:
@@ -76,6 +77,9 @@ _MESSAGES = {
     Status.UNREPLICATED: (
         "An effect rests on one replicate, which leaves nothing to estimate its variance from. Use "
         "two units or more for each arm, or ask only for effects of a lower order."
+    ),
+    Status.RAISED: (
+        "The function given to OnHost raised an exception. Mend it, or have it handle such samples."
     ),
 }
 

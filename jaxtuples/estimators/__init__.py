@@ -3,6 +3,7 @@
 from jaxtuples.estimators._adjustment import Adjusted, CrossFitted
 from jaxtuples.estimators._base import Estimate, Estimator, Experiment
 from jaxtuples.estimators._base import Grouping as Grouping
+from jaxtuples.estimators._base import Potential as Potential
 from jaxtuples.estimators._base import Scatter as Scatter
 from jaxtuples.estimators._base import on_runs as on_runs
 from jaxtuples.estimators._base import spread_like as spread_like

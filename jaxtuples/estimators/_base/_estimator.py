@@ -4,6 +4,7 @@ import abc
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
@@ -19,6 +20,7 @@ class Experiment(eqx.Module):
     """Everything observed. `weights` are 0 for non-response, or the sizes of clusters.
 
     `received` is how much of the treatment each unit took, where that is not what it was assigned.
+    `per` is each unit's denominator in a ratio metric, such as its clicks.
     """
 
     outcomes: Float[Array, " units"]
@@ -26,10 +28,21 @@ class Experiment(eqx.Module):
     covariates: Float[Array, "units covariates"] | None = None
     weights: Float[Array, " units"] | None = None
     received: Float[Array, " units"] | None = None
+    per: Float[Array, " units"] | None = None
 
     def of(self, outcomes: Float[Array, " units"]) -> "Experiment":
         """The same experiment with other outcomes."""
-        return Experiment(outcomes, self.assignment, self.covariates, self.weights, self.received)
+        others = self.covariates, self.weights, self.received, self.per
+        return Experiment(outcomes, self.assignment, *others)
+
+
+class Potential(NamedTuple):
+    """What each unit of a population would show in every arm. The fields are `Experiment`'s."""
+
+    outcomes: Float[Array, "arms units"]
+    weights: Float[Array, "arms units"] | None = None
+    received: Float[Array, "arms units"] | None = None
+    per: Float[Array, "arms units"] | None = None
 
 
 class Scatter(NamedTuple):
@@ -78,6 +91,26 @@ class Estimator(eqx.Module):
     def estimate(self, experiment: Experiment, contrast: Contrast) -> Estimate:
         """Estimate `contrast` from checked data."""
 
+    def estimand(
+        self,
+        outcomes: Float[Array, " units"],
+        *,
+        weights: Float[Array, " units"] | None = None,
+        per: Float[Array, " units"] | None = None,
+    ) -> Float[Array, ""]:
+        """The quantity that is contrasted, of one arm's outcomes in a large population.
+
+        By default it is their mean. An override needs only the keywords that its processes give.
+        """
+        mean = jnp.average(outcomes, weights=weights)
+        return mean if per is None else mean / jnp.average(per, weights=weights)
+
+    def _true_effects(self, arms: Potential, contrast: Contrast) -> Float[Array, " contrasts"]:
+        """What is estimated. An estimand that joins several arms overrides this."""
+        given = {name: getattr(arms, name) for name in ("weights", "per")}
+        given = {name: values for name, values in given.items() if values is not None}
+        return contrast(jax.vmap(self.estimand)(arms.outcomes, **given))
+
     def settled(self, experiment: Experiment) -> "Estimator":
         """This estimator, with any choice that depends on the outcomes made once and for all."""
         return self
@@ -92,6 +125,7 @@ class Estimator(eqx.Module):
         covariates: Float[ArrayLike, "units ..."] | None = None,
         weights: Float[ArrayLike, " units"] | None = None,
         received: Float[ArrayLike, " units"] | None = None,
+        per: Float[ArrayLike, " units"] | None = None,
     ) -> Estimate:
         """Estimate `contrast` from outcomes in the order of the assignment's units."""
         outcomes, units = floating(outcomes), len(assignment.arm)
@@ -102,15 +136,19 @@ class Estimator(eqx.Module):
         if received is not None:
             received = jnp.asarray(received, outcomes.dtype)
             one_per_unit("received", received, units)
+        if per is not None:
+            per = jnp.asarray(per, outcomes.dtype)
+            one_per_unit("per", per, units)
         weights = assignment.weights if weights is None else weights
         if weights is not None:
             weights = jnp.asarray(weights, outcomes.dtype)
             one_per_unit("weights", weights, units)
             outcomes = jnp.where(weights == 0, 0, outcomes)  # A missing outcome may be NaN.
             received = None if received is None else jnp.where(weights == 0, 0, received)
+            per = None if per is None else jnp.where(weights == 0, 0, per)
         assignment, contrast = on_runs(assignment, contrast)
         experiment = Experiment(
-            outcomes, assignment.carrying(weights), covariates, weights, received
+            outcomes, assignment.carrying(weights), covariates, weights, received, per
         )
         fit = self.estimate(experiment, contrast)
         if not isinstance(fit, Estimate):
