@@ -19,11 +19,9 @@ Result = TypeVar("Result")
 
 # The newer code generator takes about twice as long, for code that is no faster here.
 HOT = {"xla_cpu_use_fusion_emitters": False}
-# For a program that runs on every core at once, where splitting its steps only costs time.
-ONE_CORE = {
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    "xla_cpu_prefer_vector_width": 512,
-}
+# For many small steps, or a program on every core at once: sharing a step out only costs time.
+UNSPLIT = HOT | {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+ONE_CORE = UNSPLIT | {"xla_cpu_prefer_vector_width": 512}
 # In jaxlib 0.10.2 and 0.11.0, YNNPACK crashes on reductions over arrays of seven axes or more.
 MANY_AXES = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 # Without LLVM's optimiser, compiling takes a third of that again and running about twice as long.

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxtuples._checks import covariate_matrix, one_of, whole_number
-from jaxtuples._compiling import HOT, jit_with
+from jaxtuples._compiling import UNSPLIT, jit_with
 from jaxtuples._kernels.shuffling import shuffle_rows
 from jaxtuples._kernels.threefry import fast
 from jaxtuples.designs._allocation import Allocation, Arms
@@ -100,6 +100,6 @@ class FactorPairs(MatchedDesign):
         return Assignment(arm, arms=self.allocation)._marked(PAIRED_ON_A_FACTOR)
 
 
-@jit_with(HOT)  # Matching is thousands of small steps, too slow to run one by one.
+@jit_with(UNSPLIT)  # Matching is thousands of small steps, too slow to run one by one.
 def _draw(design: MatchedDesign, key: PRNGKeyArray, x: Float[Array, "units p"]) -> Assignment:
     return design.assign(key, Matching(design.matcher, x, [design.size]))

@@ -20,7 +20,7 @@ from jaxtuples._checks import (
     whole_number,
 )
 from jaxtuples._choices import METHODS, METRICS, Method, Metric
-from jaxtuples._compiling import HOT, jit_with
+from jaxtuples._compiling import UNSPLIT, jit_with
 from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.sorting import argsort
 from jaxtuples._status import Status, first_failure, flag
@@ -185,7 +185,7 @@ class Matching:
         return QuickTree(self._points, self._strata, [self._cut(size) for size in self._sizes])
 
 
-@jit_with(HOT)
+@jit_with(UNSPLIT)
 def _blocks(matcher: Matcher, x: Float[Array, "units p"], size: int) -> Int[Array, "blocks size"]:
     matching = Matching(matcher, x, [size])
     return jnp.where(matching.status(size) == Status.OK, matching.blocks(size), -1)

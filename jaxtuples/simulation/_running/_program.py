@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int, PRNGKeyArray, UInt32
 
-from jaxtuples._compiling import HOT, MANY_AXES, ONE_CORE, supported
+from jaxtuples._compiling import MANY_AXES, ONE_CORE, supported
 from jaxtuples._editions import Edition
 from jaxtuples._kept import kept
 from jaxtuples._kernels.platforms import working_on
@@ -95,7 +95,7 @@ def _launcher(static: _Static, *_shapes: Any) -> tuple[Any, list[_Traits]]:
     def launch(arrays: list[Any], key: Array, start: Array, steps: Array) -> list[Rows]:
         return _launch(arrays, key, start, steps, static)
 
-    options = supported(HOT | ONE_CORE, static.mesh.local_devices[0].platform)
+    options = supported(ONE_CORE, static.mesh.local_devices[0].platform)
     return jax.jit(launch, compiler_options=options), []
 
 
