@@ -152,6 +152,8 @@ def _parts_of(value: Any) -> list[Any]:
         return [value.fget]
     if isinstance(value, types.FunctionType) or hasattr(type(value), "clear_cache"):
         return [getattr(value, "__wrapped__", None)]
+    if hasattr(type(value), "get_params") and not _is_users(type(value)):  # From scikit-learn.
+        return [type(value).__qualname__, value.get_params(deep=False)]
     if hasattr(type(value), "__array__") and hasattr(type(value), "__len__"):  # A data frame.
         return [np.asarray(value)]
     is_plain = dataclasses.is_dataclass(value) or isinstance(value, types.SimpleNamespace)

@@ -21,13 +21,24 @@ def interval(
 @lenient
 def p_value(fit: Estimate, *, null: Float[ArrayLike, "..."] = 0.0) -> Float[Array, "... contrasts"]:
     """Two-sided p-values for each contrast being `null`."""
-    return two_sided_tail(studentize(fit.estimate - null, fit.std_error), fit.df)
+    return two_sided_tail(studentize(fit.estimate - null, std_error_of(fit)), fit.df)
 
 
 def margin(fit: Estimate, alpha: Float[ArrayLike, ""]) -> Float[Array, "... contrasts"]:
     """Half the length of each interval."""
     probability("alpha", alpha)
-    return critical_value(alpha, fit.df).astype(fit.std_error.dtype) * fit.std_error
+    std_error = std_error_of(fit)
+    return critical_value(alpha, fit.df).astype(std_error.dtype) * std_error
+
+
+def std_error_of(fit: Estimate) -> Float[Array, "... contrasts"]:
+    """The standard errors, which a user's estimator may have left out."""
+    if fit.std_error is None:
+        raise ValueError(
+            "This estimate has no standard error, so it has no interval or p-value. Have its "
+            "estimator return one."
+        )
+    return fit.std_error
 
 
 def studentize(gap: Float[Array, "..."], std_error: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -63,10 +63,11 @@ class Estimate(eqx.Module):
 
     `df` holds Student t degrees of freedom, or None for a normal reference. The built-in
     estimators give a `covariance` for up to 256 contrasts, and with `df` a `scatter` for `wald`.
+    An estimator that has no standard error leaves it out.
     """
 
     estimate: Float[Array, " contrasts"]
-    std_error: Float[Array, " contrasts"]
+    std_error: Float[Array, " contrasts"] = eqx.field(default=None)
     df: Float[Array, " contrasts"] | None = None
     covariance: Float[Array, "contrasts contrasts"] | None = None
     status: Int[Array, ""] = eqx.field(default=Status.OK, converter=jnp.int32)
@@ -153,7 +154,8 @@ class Estimator(eqx.Module):
         fit = self.estimate(experiment, contrast)
         if not isinstance(fit, Estimate):
             raise TypeError(f"{type(self).__name__}.estimate must return an Estimate, not {fit!r}.")
-        if not np.shape(fit.estimate) == np.shape(fit.std_error) == contrast.shape[:1]:
+        error = fit.estimate if fit.std_error is None else fit.std_error
+        if not np.shape(fit.estimate) == np.shape(error) == contrast.shape[:1]:
             raise ValueError(
                 f"{type(self).__name__} must return an estimate and a standard error of shape "
                 f"{contrast.shape[:1]}, not {np.shape(fit.estimate)} and {np.shape(fit.std_error)}."
@@ -173,7 +175,7 @@ def on_runs(assignment: Assignment, contrast: ContrastLike) -> tuple[Assignment,
 
 def with_status(fit: Estimate, earlier: Int[ArrayLike, ""] = Status.OK) -> Estimate:
     """`fit` with any earlier failure in its status, and no NaN left unexplained."""
-    is_finite = jnp.isfinite(fit.estimate + fit.std_error).all()
+    is_finite = jnp.isfinite(fit.estimate + (0 if fit.std_error is None else fit.std_error)).all()
     if fit.df is not None:
         is_finite &= (fit.df > 0).all()
     status = first_failure(earlier, fit.status, flag(~is_finite, Status.NOT_FINITE))
