@@ -23,6 +23,12 @@ class Status(enum.IntEnum):
     CONFOUNDED = 11
     UNREPLICATED = 12
     RAISED = 13
+    NO_EVENT = 14
+    NOT_POSITIVE = 15
+    NOT_A_SHARE = 16
+    NO_DENOMINATOR = 17
+    TIED_QUANTILE = 18
+    EXTREME_QUANTILE = 19
 
     @property
     def message(self) -> str:
@@ -80,6 +86,31 @@ _MESSAGES = {
     ),
     Status.RAISED: (
         "The function given to OnHost raised an exception. Mend it, or have it handle such samples."
+    ),
+    Status.NO_EVENT: (
+        "An arm has no event, or for odds nothing but events, so a ratio is 0 or infinite. "
+        "Estimate the difference instead, or use more units."
+    ),
+    Status.NOT_POSITIVE: (
+        "An arm's mean is not positive, so it has no logarithm and a ratio means nothing. "
+        "Estimate the difference instead."
+    ),
+    Status.NOT_A_SHARE: (
+        "Odds need outcomes from 0 to 1, or from 0 to their denominator. Code the event as 1 and "
+        "the rest as 0, or estimate the ratio of the means instead."
+    ),
+    Status.NO_DENOMINATOR: (
+        "An arm's denominators do not have a positive total, so it has no ratio metric. Check "
+        "that per is the right column, or use more units."
+    ),
+    Status.TIED_QUANTILE: (
+        "Many outcomes are tied at the quantile, or one unit has much of the weight there, so it "
+        "has no valid standard error. Estimate the share of outcomes above that value instead, or "
+        "pass allow_ties=True and use a randomization test."
+    ),
+    Status.EXTREME_QUANTILE: (
+        "An arm has less than one unit beyond the quantile, so the data do not reach it. Choose a "
+        "level nearer to 0.5, or use more units."
     ),
 }
 

@@ -10,7 +10,14 @@ from jaxtuples.estimators._base import spread_like as spread_like
 from jaxtuples.estimators._blocked import Blocked
 from jaxtuples.estimators._blocked import Regularity as Regularity
 from jaxtuples.estimators._blocked import regularity as regularity
-from jaxtuples.estimators._estimands import ComplierEstimate, Compliers
+from jaxtuples.estimators._estimands import (
+    ComplierEstimate,
+    Compliers,
+    LeeBound,
+    LogOdds,
+    LogRatio,
+    Quantile,
+)
 from jaxtuples.estimators._formulas import (
     BlockCluster,
     ContrastPairs,
@@ -37,6 +44,10 @@ __all__ = [
     "Estimator",
     "Experiment",
     "FixedEffects",
+    "LeeBound",
+    "LogOdds",
+    "LogRatio",
+    "Quantile",
     "Robust",
     "Stratified",
     "Tuples",

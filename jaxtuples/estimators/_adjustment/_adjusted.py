@@ -1,6 +1,7 @@
 """Linear adjustment for covariates in a blocked experiment."""
 
 from collections.abc import Callable
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -21,6 +22,7 @@ from jaxtuples.estimators._base import (
     Spread,
     Term,
     scatter_of,
+    with_ratio_metrics,
 )
 from jaxtuples.estimators._formulas import Tuples
 
@@ -35,14 +37,18 @@ class Adjusted(Estimator):
     """
 
     base: MeansEstimator = eqx.field(default_factory=Tuples)
+    uses_per: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
-        if not isinstance(self.base, MeansEstimator):
-            raise TypeError(f"base must be a built-in estimator like Tuples(), not {self.base!r}.")
+        check_adjustable(self, self.base)
 
     def settled(self, experiment: Experiment) -> "Adjusted":
         return Adjusted(self.base.settled(experiment))
 
+    def _mass(self, experiment: Experiment) -> Float[Array, " units"] | None:
+        return self.base._mass(experiment)
+
+    @with_ratio_metrics
     def estimate(self, experiment: Experiment, contrast: Contrast) -> Estimate:
         if (x := experiment.covariates) is None:
             raise ValueError("Adjustment needs covariates. Pass them with covariates=.")
@@ -83,6 +89,15 @@ class Adjusted(Estimator):
             covariance, scatter = _covariances(spread, nu * scale[:, None], slopes, left.min())
         estimate, std_error = fits.estimate[:, 0], fits.std_error[:, 0] * scale
         return Estimate(estimate, std_error, df, covariance, status, scatter)
+
+
+def check_adjustable(adjusting: Estimator, base: object) -> None:
+    """Only means are adjusted. Other quantities hand their scores to the adjustment."""
+    if not isinstance(base, MeansEstimator):
+        raise TypeError(
+            f"base must be a built-in estimator like Tuples(), not {base!r}. To adjust another "
+            f"estimand, nest them the other way, as in LogRatio(base={type(adjusting).__name__}())."
+        )
 
 
 def _covariances(

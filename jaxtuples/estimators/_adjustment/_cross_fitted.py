@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 from jaxtuples._kernels.features import Features, check_features, expand
 from jaxtuples._kernels.linear import matmul, row_sums, safe_divide, safe_sqrt, whiten
 from jaxtuples.designs import by_block, tabled
+from jaxtuples.estimators._adjustment._adjusted import check_adjustable
 from jaxtuples.estimators._adjustment._slopes import codings, held_out_fits
 from jaxtuples.estimators._base import (
     ArmMeans,
@@ -35,6 +36,7 @@ class CrossFitted(MeansEstimator):
     features: Features = eqx.field(default=None, kw_only=True)
 
     def __check_init__(self) -> None:
+        check_adjustable(self, self.base)
         check_features(self.features)
 
     def moments(self, experiment: Experiment) -> tuple[ArmMeans, Spread]:

@@ -1,5 +1,6 @@
 """What estimators share: their interface, arm means, and the parts of a covariance."""
 
+from jaxtuples.estimators._base._by_arm import ByArm, ByColumn, Ranked, sum_by
 from jaxtuples.estimators._base._cells import FEWEST_REGULAR, Cells, EqualCells, may_hold
 from jaxtuples.estimators._base._estimator import (
     Estimate,
@@ -21,10 +22,16 @@ from jaxtuples.estimators._base._means import (
     block_means,
     block_table,
     combine,
-    sum_by,
     typical,
 )
 from jaxtuples.estimators._base._neighbours import Run
+from jaxtuples.estimators._base._scores import (
+    Linearised,
+    Members,
+    Rows,
+    ratio_metric,
+    with_ratio_metrics,
+)
 from jaxtuples.estimators._base._spread import (
     MOST_CONTRASTS_WITH_COVARIANCE,
     Spread,
@@ -36,6 +43,8 @@ __all__ = [
     "FEWEST_REGULAR",
     "MOST_CONTRASTS_WITH_COVARIANCE",
     "ArmMeans",
+    "ByArm",
+    "ByColumn",
     "Cells",
     "EqualCells",
     "Estimate",
@@ -43,8 +52,12 @@ __all__ = [
     "Evidence",
     "Experiment",
     "Grouping",
+    "Linearised",
     "MeansEstimator",
+    "Members",
     "Potential",
+    "Ranked",
+    "Rows",
     "Run",
     "Scatter",
     "Spread",
@@ -56,9 +69,11 @@ __all__ = [
     "combine",
     "may_hold",
     "on_runs",
+    "ratio_metric",
     "scatter_of",
     "spread_like",
     "sum_by",
     "typical",
+    "with_ratio_metrics",
     "with_status",
 ]

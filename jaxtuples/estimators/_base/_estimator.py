@@ -1,7 +1,7 @@
 """What an estimator is, what it is given and what it returns."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -86,7 +86,14 @@ def spread_like(df: Any, estimate: Any) -> Any:
 
 
 class Estimator(eqx.Module):
-    """A subclass defines `estimate`; calling it adds the checks on shapes and failures."""
+    """A subclass defines `estimate`; calling it adds the checks on shapes and failures.
+
+    One that reads `experiment.per` sets `uses_per = True`. Any other is refused a denominator.
+    """
+
+    uses_per: ClassVar[bool] = False
+    # Whether a constant that is added to an arm's outcomes is added to its estimand.
+    _follows_shifts: ClassVar[bool] = True
 
     @abc.abstractmethod
     def estimate(self, experiment: Experiment, contrast: Contrast) -> Estimate:
@@ -112,6 +119,19 @@ class Estimator(eqx.Module):
         given = {name: values for name, values in given.items() if values is not None}
         return contrast(jax.vmap(self.estimand)(arms.outcomes, **given))
 
+    def _mass(self, experiment: Experiment) -> Float[Array, " units"] | None:
+        """Each unit's weight in its arm's mean, up to a factor for each arm. None means equal."""
+        return experiment.weights
+
+    def _refuse_unused(self, experiment: Experiment) -> None:
+        if experiment.per is None or self.uses_per:
+            return
+        is_ours = type(self).__module__.startswith("jaxtuples.")
+        raise ValueError(
+            f"{type(self).__name__} takes no denominator, and would ignore per. Leave that out, or "
+            + ("use an estimator of means." if is_ours else "read it and set uses_per = True.")
+        )
+
     def settled(self, experiment: Experiment) -> "Estimator":
         """This estimator, with any choice that depends on the outcomes made once and for all."""
         return self
@@ -128,7 +148,10 @@ class Estimator(eqx.Module):
         received: Float[ArrayLike, " units"] | None = None,
         per: Float[ArrayLike, " units"] | None = None,
     ) -> Estimate:
-        """Estimate `contrast` from outcomes in the order of the assignment's units."""
+        """Estimate `contrast` from outcomes in the order of the assignment's units.
+
+        With `per`, each arm's mean becomes the ratio metric `mean(outcomes) / mean(per)`.
+        """
         outcomes, units = floating(outcomes), len(assignment.arm)
         one_per_unit("outcomes", outcomes, units)
         if covariates is not None:
@@ -151,6 +174,7 @@ class Estimator(eqx.Module):
         experiment = Experiment(
             outcomes, assignment.carrying(weights), covariates, weights, received, per
         )
+        self._refuse_unused(experiment)
         fit = self.estimate(experiment, contrast)
         if not isinstance(fit, Estimate):
             raise TypeError(f"{type(self).__name__}.estimate must return an Estimate, not {fit!r}.")

@@ -2,11 +2,11 @@
 
 import abc
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, Num
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxtuples._kernels.fusion import unfused
 from jaxtuples._kernels.indexing import take
@@ -14,10 +14,10 @@ from jaxtuples._kernels.linear import column_means, matmul, safe_divide
 from jaxtuples._status import Status, first_failure, flag
 from jaxtuples.contrasts import Contrast
 from jaxtuples.designs import Allocation, Assignment, by_block
+from jaxtuples.estimators._base._by_arm import sum_by
 from jaxtuples.estimators._base._estimator import Estimate, Estimator, Experiment
+from jaxtuples.estimators._base._scores import with_ratio_metrics
 from jaxtuples.estimators._base._spread import Spread
-
-_LONGEST_RUN = 2**12
 
 
 class ArmMeans(NamedTuple):
@@ -66,10 +66,13 @@ class Grouping(NamedTuple):
 class MeansEstimator(Estimator):
     """Contrasts of arm means, with the covariance that a subclass defines."""
 
+    uses_per: ClassVar[bool] = True
+
     @abc.abstractmethod
     def moments(self, experiment: Experiment) -> tuple[ArmMeans, Spread]:
         """The arm means and their covariance."""
 
+    @with_ratio_metrics
     def estimate(self, experiment: Experiment, contrast: Contrast) -> Estimate:
         return combine(*self.moments(experiment), contrast)
 
@@ -152,22 +155,6 @@ def combine(means: ArmMeans, spread: Spread, contrast: Contrast) -> Estimate:
     estimate = contrast(means.offsets) + means.level * contrast.totals().astype(dtype)
     status = first_failure(means.status, spread.status)
     return spread._replace(status=status).estimate(estimate, contrast)
-
-
-def sum_by(
-    values: Num[Array, "n ..."], group: Int[Array, " n"], groups: int
-) -> Num[Array, "groups ..."]:
-    """The sum of `values` in each group, in runs: one float32 total stalls at 2**24 terms."""
-    length = max(_LONGEST_RUN, 8 * groups)
-    if len(values) <= 2 * length:
-        return jax.ops.segment_sum(values, group, groups)
-    runs = -(-len(values) // length)
-    cell = jnp.arange(len(values), dtype=group.dtype) // length * groups + group
-    return (
-        jax.ops.segment_sum(values, cell, runs * groups)
-        .reshape(runs, groups, *values.shape[1:])
-        .sum(0)
-    )
 
 
 def block_table(means: ArmMeans, name: str, *, fewest: int = 2) -> Float[Array, "blocks size"]:

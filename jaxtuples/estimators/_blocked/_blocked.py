@@ -102,6 +102,12 @@ class Blocked(MeansEstimator):
         means = self._cells(experiment).means(experiment.outcomes)
         return means.level + means.offsets
 
+    def _mass(self, experiment: Experiment) -> Float[Array, " units"] | None:
+        if experiment.assignment.confounding is not None:
+            return experiment.weights
+        cells = self._cells(experiment)
+        return None if isinstance(cells, EqualCells) else cells.pull
+
     def moments(self, experiment: Experiment) -> tuple[ArmMeans, Spread]:
         cells = self._cells(experiment)
         means = cells.means(experiment.outcomes)

@@ -21,6 +21,7 @@ from jaxtuples.estimators._base import (
     Spread,
     Term,
     combine,
+    with_ratio_metrics,
 )
 from jaxtuples.estimators._blocked._fraction_blocks import FractionBlocks, confounding_of
 
@@ -43,6 +44,7 @@ class Confounded(MeansEstimator):
         joint = Term(rows, df=jnp.maximum(blocks.fewest_alike() - 1, 1))
         return means, Spread((Term(rows, df=blocks.least_df()),), (joint,))
 
+    @with_ratio_metrics
     def estimate(self, experiment: Experiment, contrast: Contrast) -> Estimate:
         blocks, fit = FractionBlocks.of(experiment), combine(*self.moments(experiment), contrast)
 

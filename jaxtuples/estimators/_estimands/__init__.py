@@ -1,5 +1,8 @@
 """Effects other than a difference in means."""
 
 from jaxtuples.estimators._estimands._compliers import ComplierEstimate, Compliers
+from jaxtuples.estimators._estimands._lee_bound import LeeBound
+from jaxtuples.estimators._estimands._logs import LogOdds, LogRatio
+from jaxtuples.estimators._estimands._quantile import Quantile
 
-__all__ = ["ComplierEstimate", "Compliers"]
+__all__ = ["ComplierEstimate", "Compliers", "LeeBound", "LogOdds", "LogRatio", "Quantile"]

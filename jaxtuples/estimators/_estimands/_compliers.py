@@ -9,8 +9,14 @@ from jaxtyping import Array, Float
 from jaxtuples._kernels.linear import rank_tolerance, safe_divide
 from jaxtuples._status import Status, first_failure, flag
 from jaxtuples.contrasts import Contrast, matrix
-from jaxtuples.estimators._base import Estimate, Estimator, Experiment
+from jaxtuples.estimators._base import Estimate, Estimator, Experiment, Potential
 from jaxtuples.estimators._blocked import Blocked
+from jaxtuples.estimators._estimands._scored import Scored
+
+_NEEDS_TAKE_UP = (
+    "The effect on compliers needs what each unit received. Pass received=, or in a simulation "
+    "give the process a received method."
+)
 
 
 class ComplierEstimate(Estimate):
@@ -33,15 +39,26 @@ class Compliers(Estimator):
 
     base: Estimator = eqx.field(default_factory=Blocked)
 
+    def __check_init__(self) -> None:
+        if isinstance(self.base, Scored) or type(self.base).estimand is not Estimator.estimand:
+            raise TypeError(
+                "The effect on compliers is a ratio of differences in means, so its base must "
+                f"estimate those, as Blocked() does. {type(self.base).__name__} does not."
+            )
+
+    def _true_effects(self, arms: Potential, contrast: Contrast) -> Float[Array, " contrasts"]:
+        if arms.received is None:
+            raise ValueError(_NEEDS_TAKE_UP)
+        take_up = super()._true_effects(arms._replace(outcomes=arms.received), contrast)
+        return super()._true_effects(arms, contrast) / take_up
+
     def settled(self, experiment: Experiment) -> "Compliers":
         return Compliers(self.base.settled(experiment))
 
     def estimate(self, experiment: Experiment, contrast: Contrast) -> ComplierEstimate:
+        self._refuse_unused(experiment)
         if (received := experiment.received) is None:
-            raise ValueError(
-                "The effect on compliers needs what each unit received. Pass received=, or in a "
-                "simulation give the process a received method."
-            )
+            raise ValueError(_NEEDS_TAKE_UP)
         base, y = self.base.settled(experiment), experiment.outcomes
 
         def fit(values: Array, contrast: Contrast) -> Estimate:

@@ -1,6 +1,7 @@
 """The variance under stratified randomization."""
 
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from jaxtuples._kernels.linear import safe_divide
 from jaxtuples.designs import Assignment
@@ -20,6 +21,9 @@ class Stratified(SpreadEstimator):
         means = Cells.of(experiment, pool="none").means(experiment.outcomes)
         means = means._replace(weights=experiment.weights)
         return means, self.spread(means, experiment.assignment)
+
+    def _mass(self, experiment: Experiment) -> Float[Array, " units"]:
+        return Cells.of(experiment, pool="none").pull
 
     def spread(self, means: ArmMeans, assignment: Assignment) -> Spread:
         if assignment.members is not None:

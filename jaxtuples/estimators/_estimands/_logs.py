@@ -1,0 +1,93 @@
+"""Ratios of means and of odds, on the scale of their logarithms."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxtuples._status import Status, first_failure, flag
+from jaxtuples.estimators._base import ByArm, Linearised, Rows
+from jaxtuples.estimators._estimands._scored import ArmQuantity
+
+
+class LogRatio(ArmQuantity):
+    """Contrasts of the logarithms of the arms' means. `exp` of a difference is a ratio, or lift.
+
+        score = (y - mean(y)) / mean(y)
+
+    With `per`, it is the logarithm of `mean(y) / mean(per)`. The scores go to `base`: an estimator
+    of means or its name, by default the design's own (Bai, Liu, Shaikh and Tabord-Meehan, arXiv
+    2307.15181).
+    """
+
+    uses_per: ClassVar[bool] = True
+    _follows_shifts: ClassVar[bool] = False
+
+    def estimand(
+        self,
+        outcomes: Float[Array, " units"],
+        *,
+        weights: Float[Array, " units"] | None = None,
+        per: Float[Array, " units"] | None = None,
+    ) -> Float[Array, ""]:
+        return jnp.log(super().estimand(outcomes, weights=weights, per=per))
+
+    def _linearised(self, rows: Rows) -> Linearised:
+        top = _log_mean(rows.by_arm, rows.outcomes)
+        if rows.per is None:
+            return top
+        bottom = _log_mean(rows.by_arm, rows.per)
+        status = flag(bottom.status != Status.OK, Status.NO_DENOMINATOR)
+        return _over(top, bottom)._replace(status=first_failure(status, top.status))
+
+
+class LogOdds(ArmQuantity):
+    """Contrasts of the arms' log odds, for outcomes from 0 to 1. `exp` gives an odds ratio.
+
+        score = (y - p) / (p (1 - p))
+
+    With `per`, an outcome counts the events in that many trials. The odds are those of the whole
+    arm, and stay so under blocks and adjustment, unlike a logistic regression's. `base` is as for
+    `LogRatio`.
+    """
+
+    uses_per: ClassVar[bool] = True
+    _follows_shifts: ClassVar[bool] = False
+
+    def estimand(
+        self,
+        outcomes: Float[Array, " units"],
+        *,
+        weights: Float[Array, " units"] | None = None,
+        per: Float[Array, " units"] | None = None,
+    ) -> Float[Array, ""]:
+        others = (1 if per is None else per) - outcomes
+        return jnp.log(super().estimand(outcomes, weights=weights, per=others))
+
+    def _linearised(self, rows: Rows) -> Linearised:
+        others = (1 if rows.per is None else rows.per) - rows.outcomes
+        odds = _over(_log_mean(rows.by_arm, rows.outcomes), _log_mean(rows.by_arm, others))
+        # A cluster's mean of ones can round to just over one.
+        is_outside = jnp.minimum(rows.outcomes, others) < -(jnp.finfo(others.dtype).eps ** 0.75)
+        status = flag(is_outside.any(), Status.NOT_A_SHARE)
+        return odds._replace(status=first_failure(status, odds.status))
+
+
+def _log_mean(arms: ByArm, values: Float[Array, " rows"]) -> Linearised:
+    means = arms.mean(values)
+    status = first_failure(
+        flag((means < 0).any(), Status.NOT_POSITIVE), flag((means == 0).any(), Status.NO_EVENT)
+    )
+    scores = (values - arms.at_rows(means)) * arms.at_rows(1 / means)
+    first = lax.stop_gradient(means[0])  # Small scores would lose digits beside a large logarithm.
+    return Linearised(jnp.log(means / first), scores, status, jnp.log(first))
+
+
+def _over(top: Linearised, bottom: Linearised) -> Linearised:
+    return Linearised(
+        top.offsets - bottom.offsets,
+        top.scores - bottom.scores,
+        first_failure(top.status, bottom.status),
+        top.level - bottom.level,
+    )

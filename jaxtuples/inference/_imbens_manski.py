@@ -1,0 +1,62 @@
+"""An interval for an effect that is known only to lie between two bounds."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxtuples._checks import probability
+from jaxtuples._compiling import lenient
+from jaxtuples._kernels.distributions import critical_value, two_sided_tail
+from jaxtuples.estimators import Estimate
+from jaxtuples.inference._marginal import studentize
+
+
+class ImbensManski(NamedTuple):
+    """The effects from `low` to `high`, and the least `alpha` at which they leave out the null."""
+
+    low: Float[Array, " contrasts"]
+    high: Float[Array, " contrasts"]
+    p_value: Float[Array, " contrasts"]
+
+
+@lenient
+def imbens_manski(
+    lower: Estimate,
+    upper: Estimate,
+    *,
+    alpha: Float[ArrayLike, ""] = 0.05,
+    null: Float[ArrayLike, "..."] = 0.0,
+) -> ImbensManski:
+    """Each bound, moved outwards by `c` of its standard errors (Imbens and Manski, 2004).
+
+        F(c + (upper - lower) / the larger standard error) - F(-c) = 1 - alpha
+
+    The interval covers the effect, wherever between the bounds it lies, and not the whole range.
+    `F` is Student's t with the fewer degrees of freedom, if the estimates have any. Bounds that
+    have crossed, as adjusted ones can, change places.
+    """
+    probability("alpha", alpha)
+    is_crossed = lower.estimate > upper.estimate
+    both = jnp.array([[fit.estimate, fit.std_error] for fit in (lower, upper)])
+    (low, low_error), (high, high_error) = jnp.where(is_crossed, both[::-1], both)
+    degrees = [fit.df for fit in (lower, upper) if fit.df is not None]
+    df = jnp.stack(degrees).min(0) if degrees else None
+    width = studentize(high - low, jnp.maximum(low_error, high_error))
+
+    def missed(c: Array) -> Array:
+        ends = jnp.stack([c, jnp.where(jnp.isinf(c), c, c + width)])
+        tails = two_sided_tail(ends, df) / 2
+        return jnp.where(ends < 0, 1 - tails, tails).sum(0)
+
+    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (bracket[0] + bracket[1]) / 2
+        is_short = missed(middle) > alpha
+        return jnp.where(is_short, middle, bracket[0]), jnp.where(is_short, bracket[1], middle)
+
+    # Bounds that meet need the two-sided value, and wider ones less.
+    most = jnp.broadcast_to(critical_value(alpha, df), low.shape).astype(low.dtype)
+    c = lax.fori_loop(0, jnp.finfo(low.dtype).nmant, halve, (0 * most, most))[1]
+    beyond = jnp.maximum(studentize(low - null, low_error), studentize(null - high, high_error))
+    return ImbensManski(low - c * low_error, high + c * high_error, missed(beyond).clip(max=1))
