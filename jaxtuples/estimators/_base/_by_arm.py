@@ -137,7 +137,7 @@ class Ranked:
         inside = jnp.maximum(jnp.minimum(self.upto, end) - jnp.maximum(self.below, start), 0)
         return safe_divide(total(inside * self.values), total(inside))
 
-    def quantile(self, level: Float[ArrayLike, "#arms"]) -> Float[Array, " arms"]:
+    def quantile(self, level: Float[Array, "#arms"]) -> Float[Array, " arms"]:
         """The mean over a stretch of one unit. With equal shares, that is NumPy's interpolation."""
         rounding = 8 * jnp.finfo(self.sizes.dtype).eps * len(self.sizes)
         width = jnp.maximum(safe_divide(1, self.sizes), rounding)

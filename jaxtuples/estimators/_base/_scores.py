@@ -8,7 +8,7 @@ the quantity, and their variance is its variance (Bai, Liu, Shaikh and Tabord-Me
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 from jaxtyping import Array, ArrayLike, Float, Int
 
@@ -19,7 +19,7 @@ from jaxtuples.designs import by_block, tabled
 from jaxtuples.estimators._base._by_arm import ByArm, ByColumn, sum_by
 from jaxtuples.estimators._base._estimator import Estimate, Experiment, with_status
 
-Self = TypeVar("Self")
+Method = TypeVar("Method", bound=Callable[..., Estimate])
 
 
 class Members(NamedTuple):
@@ -41,7 +41,7 @@ class Linearised(NamedTuple):
     offsets: Float[Array, " arms"]
     scores: Float[Array, " rows"]
     status: Int[ArrayLike, ""] = Status.OK
-    level: Float[ArrayLike, ""] = 0.0
+    level: Float[Array, ""] | float = 0.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,9 +109,7 @@ def ratio_metric(rows: Rows) -> Linearised:
     return Linearised(ratios, scores, flag((usual <= 0).any(), Status.NO_DENOMINATOR))
 
 
-def with_ratio_metrics(
-    estimate: Callable[[Self, Experiment, Contrast], Estimate],
-) -> Callable[[Self, Experiment, Contrast], Estimate]:
+def with_ratio_metrics(estimate: Method) -> Method:
     """The `estimate` method of an estimator of means, extended to experiments that have `per`."""
 
     @functools.wraps(estimate)
@@ -121,4 +119,4 @@ def with_ratio_metrics(
         rows = Rows.of(experiment, self._mass)
         return rows.fit(ratio_metric(rows), functools.partial(estimate, self), contrast)
 
-    return extended
+    return cast(Method, extended)
