@@ -1,10 +1,12 @@
 """An assignment file as it comes back: perhaps sorted, merged, and short of some rows."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Int
 
+import jaxtuples.numpy as jtn
 from jaxtuples._text import counted, listing
 from jaxtuples.cli._files import Columns, Sheet, fold, tidy
 from jaxtuples.cli._input import read_covariates
@@ -46,6 +48,16 @@ class Assigned(NamedTuple):
             values = carried_column(self.prefix + copy, cells, is_numeric=is_numeric)
             table[title] = values if is_numeric else Categories(values)
         return table
+
+    def in_order(self, columns: Columns, decimal: str | None) -> Columns:
+        """One row for each that was assigned, in the design's order."""
+        first = np.unique(self.numbers, return_index=True)[1]
+        return Columns(columns.sheet.rows(first.tolist()), decimal)
+
+    def drawn_again(self, columns: Columns) -> "jtn.Plan":
+        """The plan that the record gives, on columns that are `in_order`."""
+        read = functools.partial(self.read, columns, is_complete=True)
+        return jtn.design(**self.record.arguments(read))
 
     def lost(self) -> str | None:
         """A sentence on the rows that were assigned and are not here."""

@@ -60,6 +60,13 @@ class BalancedTuples(MatchedDesign):
                 f"Balancing needs {_FEWEST_BLOCKS} blocks, and there are {len(blocks)}. Use more "
                 "units or smaller blocks."
             )
+        drawn = self._within(key, blocks, x)
+        return drawn._with(status=first_failure(drawn.status, matching.status(self.size)))
+
+    def _within(
+        self, key: PRNGKeyArray, blocks: Int[Array, "blocks size"], x: Float[Array, "units p"]
+    ) -> Assignment:
+        """A draw within these blocks that balances these columns."""
         slot_key, arm_key = split(key)
         is_finite = jnp.isfinite(x).all()
         z = whiten(lax.stop_gradient(jnp.where(is_finite, x, 0)))[0].astype(jnp.float32)
@@ -70,7 +77,7 @@ class BalancedTuples(MatchedDesign):
             Assignment.from_partition(members, self.allocation).arm,
             arms=self.allocation,
             members=members,
-            status=first_failure(flag(~is_finite, Status.NOT_FINITE), matching.status(self.size)),
+            status=flag(~is_finite, Status.NOT_FINITE),
             estimator="cross_fitted",
             balanced=x,
         )

@@ -16,7 +16,8 @@ from jaxtuples.designs._shuffles import DRAWS, UNDECLARED
 class Design(eqx.Module):
     """A rule for assigning units to arms. A subclass defines `__call__`.
 
-    A randomization test takes its assignments only if it builds them with `exchangeable=True`.
+    A randomization test draws it again when given `design=`. Without that it shuffles, and so takes
+    only assignments that the design builds with `exchangeable=True`.
     """
 
     _drawing_methods: ClassVar[tuple[str, ...]] = ("__call__",)

@@ -20,11 +20,12 @@ def assign_with_leftovers(
     design: MatchedDesign,
     points: Float[np.ndarray, "units p"],
     strata: Int[np.ndarray, " units"],
-) -> tuple[Int[np.ndarray, " units"], Int[np.ndarray, " units"]]:
+) -> tuple[Int[np.ndarray, " units"], Int[np.ndarray, " units"], Int[np.ndarray, "blocks size"]]:
     """Each unit's arm, or run, and its block, with -1 for the units left over in each stratum.
 
     Those are chosen at random, and take a random choice of the arms' slots, so every unit has
-    the same chances. Shapes depend on the strata, so this runs outside `jit`.
+    the same chances. Shapes depend on the strata, so this runs outside `jit`. Last come the
+    blocks in the order in which the design met them, and as indices among the matched units.
     """
     size, counts = design.size, np.bincount(strata)
     design_key, draws = _draw(
@@ -49,12 +50,13 @@ def assign_with_leftovers(
     arm[~is_left], members, kinds = drawn.arm, drawn.members, 1
     if drawn.confounding is not None:
         members, kinds = np.argsort(drawn.stratum, stable=True), drawn.confounding.kinds
-    members = np.flatnonzero(~is_left)[members].reshape(-1, size)
+    matched = members.reshape(-1, size)
+    members = np.flatnonzero(~is_left)[matched]
     if design.matcher.method != "sort":  # The blocks of one replicate stay together.
         whole = members[: len(members) // kinds * kinds].reshape(-1, kinds * size)
         whole[:] = whole[tour(points[whole].mean(1), strata[whole[:, 0]])]
     block[members] = np.arange(len(members))[:, None]
-    return arm, block
+    return arm, block, matched
 
 
 def _assign(design: MatchedDesign, key: PRNGKeyArray, x: Float[ArrayLike, "units p"]) -> Assignment:

@@ -5,10 +5,11 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxtuples._checks import covariate_matrix, one_of, whole_number
 from jaxtuples._compiling import UNSPLIT, jit_with
+from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.shuffling import shuffle_rows
 from jaxtuples._kernels.threefry import fast
 from jaxtuples.designs._allocation import Allocation, Arms
@@ -41,6 +42,13 @@ class MatchedDesign(AllocatedDesign):
         """Draw an assignment from a matching that other designs may share."""
         assignment = self.randomize(key, matching.blocks(self.size))
         return eqx.tree_at(lambda drawn: drawn.status, assignment, matching.status(self.size))
+
+    def _fits(self, drawn: Assignment, blocks: Int[Array, "blocks size"]) -> Bool[Array, ""]:
+        """Whether an assignment can have come from these blocks, so far as it shows its own."""
+        if drawn.block is None:
+            return jnp.array(True)
+        own = take(drawn.block, blocks)
+        return (own == own[:, :1]).all()
 
 
 class MatchedTuples(MatchedDesign):
@@ -98,6 +106,9 @@ class FactorPairs(MatchedDesign):
         coins = jax.random.bits(fast(coin_key), (blocks.size,), jnp.uint32) % self.arms
         arm = coins.astype(jnp.int32) & ~(1 << self.bit) | paired.arm << self.bit
         return Assignment(arm, arms=self.allocation)._marked(PAIRED_ON_A_FACTOR)
+
+    def _fits(self, drawn: Assignment, blocks: Int[Array, "blocks size"]) -> Bool[Array, ""]:
+        return ((take(drawn.arm, blocks) >> self.bit & 1).sum(1) == 1).all()
 
 
 @jit_with(UNSPLIT)  # Matching is thousands of small steps, too slow to run one by one.

@@ -10,11 +10,14 @@ from jaxtuples.inference._multiplicity import (
     simultaneous_interval,
     simultaneous_p_value,
 )
+from jaxtuples.inference._randomization import Trial as Trial
 from jaxtuples.inference._randomization import (
     UncheckedShufflesWarning,
     joint_randomization_p_value,
+    randomization_interval,
     randomization_p_value,
 )
+from jaxtuples.inference._randomization import p_value_and_interval as p_value_and_interval
 from jaxtuples.inference._wald import JointTest, wald
 
 __all__ = [
@@ -27,6 +30,7 @@ __all__ = [
     "interval",
     "joint_randomization_p_value",
     "p_value",
+    "randomization_interval",
     "randomization_p_value",
     "simultaneous_interval",
     "simultaneous_p_value",

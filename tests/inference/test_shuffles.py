@@ -9,7 +9,7 @@ import pytest
 import jaxtuples as jt
 from jaxtuples import designs, inference
 from jaxtuples.designs import Assignment
-from jaxtuples.inference._randomization import _shuffle
+from jaxtuples.inference._randomization._draws import shuffle
 
 KEY, X = jax.random.key(0), np.linspace(-1, 1, 16)
 TESTS = [inference.randomization_p_value, inference.joint_randomization_p_value]
@@ -71,8 +71,8 @@ class Difference(jt.estimators.Estimator):
 @pytest.mark.parametrize(
     ("design", "cause"),
     [
-        (designs.Rerandomized(2), r"not draws of Rerandomized.*inference\.p_value"),
-        (designs.FactorPairs(2), r"not draws of FactorPairs.*inference\.p_value"),
+        (designs.Rerandomized(2), r"not draws of Rerandomized.*design="),
+        (designs.FactorPairs(2), r"not draws of FactorPairs.*design="),
         (Coin(), "has not said.*exchangeable=True"),
         (coin, "has not said.*exchangeable=True"),
         (lambda key, x: coin(key, x, exchangeable=False), "exchangeable=False"),
@@ -130,7 +130,7 @@ def test_leftovers_of_several_strata_keep_their_arms():
     @jax.jit
     def shuffles(arm):
         drawn = Assignment(arm, arms=3, stratum=stratum, strata=3, has_leftovers=True)
-        return jax.vmap(lambda key: _shuffle(key, drawn).arm)(jax.random.split(KEY, 200))
+        return jax.vmap(lambda key: shuffle(key, drawn).arm)(jax.random.split(KEY, 200))
 
     several, one = (shuffles(np.r_[0, 1, 2, 0, 1, 2, left]) for left in ([0, 1, 1], [0, 1, 2]))
     assert np.unique(several[:, 6:], axis=0).tolist() == [[0, 1, 1]]

@@ -137,8 +137,7 @@ def test_options_override_and_what_the_design_forbids_is_refused(plan, monkeypat
         assert "adjust" not in balanced.analyze(Y, adjustment="linear")
     told = balanced.analyze(Y, adjust=BASE)
     assert (told["adjust"] is BASE, told["adjustment"]) == (True, "cross_fit")
-    with pytest.raises(ValueError, match="shuffles do not apply"):
-        balanced.analyze(Y, adjustment="linear", draws=99, seed=1)
+    assert balanced.analyze(Y, draws=99, seed=1)["design"] is balanced
     fraction = jtn.design(X, factors=PRICE | TWO, runs=4, seed=1)
     assert fraction.analyze(Y, control={"ads": 1})["control"] == {
         "price": "regular",

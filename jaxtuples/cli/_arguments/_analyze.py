@@ -66,8 +66,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--subgroup", metavar="COLUMN", help="analyse each of its values apart")
     text = "test that all effects, or these, equal their null"
     add("--joint", type=names, nargs="?", const=True, default=False, metavar="A,B", help=text)
-    add("--draws", type=int, metavar="N", help="shuffles in a randomization test; needs --seed")
-    add("--seed", type=int, metavar="S", help="a whole number that fixes those shuffles")
+    add("--draws", type=int, metavar="N", help="draws in a randomization test; needs --seed")
+    add("--seed", type=int, metavar="S", help="a whole number that fixes those draws")
+    add("--invert", action="store_true", help="also give the interval that this test accepts")
     add("--alpha", type=float, default=0.05, metavar="A", help="one less the intervals' coverage")
     form = parser.add_mutually_exclusive_group().add_argument
     form("--json", action="store_true", help="print JSON")

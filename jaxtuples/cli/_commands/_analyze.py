@@ -15,7 +15,7 @@ from jaxtuples.cli._commands._cache import use_cache
 from jaxtuples.cli._files import Columns, Sheet, check_totals, fold, note, write_figure, write_sheet
 from jaxtuples.cli._input import one_or_more, open_columns, possible_titles, read_covariates
 
-_PASSED_ON = (*CHOICES, "order", "joint", "draws", "seed", "alpha")
+_PASSED_ON = (*CHOICES, "order", "joint", "draws", "seed", "invert", "alpha")
 # Slips and other languages' spellings, but no other words, such as black or clock.
 _LIKE_BLOCK = re.compile(r"bll?o*c*k|blcok|bolck|lbock|bloque|bloc")
 
@@ -50,6 +50,8 @@ def run(options: argparse.Namespace) -> None:
         check_totals(columns, options.outcome)
     else:
         _check_rows(options, assigned)
+        if assigned.record.balance and options.draws is not None:
+            given["design"] = _drawing(columns, assigned, options.decimal)
         given = jtn.follow(assigned.record, functools.partial(assigned.read, columns), arm, **given)
     outcomes = {name: columns.outcome(name) for name in options.outcome}
     block = _blocks(options, columns, blocks, assigned)
@@ -129,6 +131,18 @@ def _check_rows(options: argparse.Namespace, assigned: Assigned) -> None:
         )
     if lost := assigned.lost():
         note(f"{lost} That hides attrition. Keep them, with no outcome, and pass --missing.")
+
+
+def _drawing(columns: Columns, assigned: Assigned, decimal: str | None) -> Any:
+    """The design, matched again from the file, with its rows in the file's order."""
+    if lost := assigned.lost():
+        raise ValueError(
+            f"{lost} Every unit took part in the balancing, which a randomization test repeats. "
+            "Restore those rows, with no outcome, and pass --missing available."
+        )
+    use_cache()
+    plan = assigned.drawn_again(assigned.in_order(columns, decimal))
+    return plan._for_rows(assigned.numbers - 1)
 
 
 def _event(texts: list[str] | None, outcomes: list[str]) -> Any:

@@ -1,12 +1,10 @@
 """`verify`: an assignment file against its design, drawn again."""
 
 import argparse
-import functools
 
 import numpy as np
 from jaxtyping import Bool
 
-import jaxtuples.numpy as jtn
 from jaxtuples._text import counted, format_table, listing
 from jaxtuples.cli._assignment_file import Assigned
 from jaxtuples.cli._commands._cache import use_cache
@@ -28,10 +26,9 @@ def run(options: argparse.Namespace) -> int:
         )
     if problem := found.lost() or found.repeated():
         raise ValueError(f"{problem} Every unit takes part in the matching, so give each one row.")
-    columns = Columns(columns.sheet.rows(np.argsort(found.numbers).tolist()), options.decimal)
-    read = functools.partial(found.read, columns, is_complete=True)
+    columns = found.in_order(columns, options.decimal)
     use_cache()
-    plan = jtn.design(**found.record.arguments(read))
+    plan = found.drawn_again(columns)
     if found.record.carried:
         _compare_copies(columns, found)
     seeds = np.full(found.record.rows, found.record.seed)

@@ -16,8 +16,10 @@ from jaxtuples.numpy._analysis._inputs import Case, Inputs
 from jaxtuples.numpy._analysis._layout import recognise
 from jaxtuples.numpy._analysis._method import Method
 from jaxtuples.numpy._analysis._options import Options
+from jaxtuples.numpy._analysis._redrawn import check_drawn
 from jaxtuples.numpy._analysis._result import Analysis
 from jaxtuples.numpy._inputs import Labels, check_alignment, warn
+from jaxtuples.numpy._recording import drawing_of
 from jaxtuples.numpy._settings import pinned_to_cpu
 
 
@@ -49,6 +51,8 @@ def analyze(
     draws: int | None = None,
     seed: int | None = None,
     alpha: float = 0.05,
+    invert: bool = False,
+    design: Any = None,
 ) -> Analysis:
     """Estimate effects in an experiment. Rows may come in any order.
 
@@ -89,9 +93,12 @@ def analyze(
             the order of the result's `names`.
         joint: Test that all the effects, or those named, equal their null together.
         multiplicity: Adjust p-values over all the effects. `max_t` widens the intervals too.
-        draws: The number of shuffles in a randomization test, which needs a `seed`.
+        draws: The number of assignments in a randomization test, which needs a `seed`.
         seed: See `draws`.
         alpha: One less the coverage of the intervals.
+        invert: Also give the interval of constant effects that the randomization test accepts.
+        design: The plan that assigned these rows, in this order. If it was balanced, the test
+            draws it again. Otherwise the test shuffles the arms within blocks.
     """
     options = Options(
         variance=variance,
@@ -103,11 +110,13 @@ def analyze(
         multiplicity=multiplicity,
         joint=joint,
         draws=draws,
+        invert=invert,
         seed=seed,
         alpha=alpha,
         adjusts=adjust is not None,
         has_compliers=received is not None,
         has_blocks=block is not None,
+        has_design=design is not None,
     )
     if block is None and neighbours is not None:
         raise ValueError("There are no blocks to pair. Give them, or leave out neighbours=.")
@@ -129,6 +138,8 @@ def analyze(
         options,
         absent=np.any([inputs.lacks(y) for y in inputs.outcomes.values()], 0),
     )
+    if (drawing := drawing_of(design)) is not None and draws:
+        check_drawn(drawing, layout)
     factors = layout.arms.factors
     if received is not None and contrast is None and factors and len(factors.names) > 1:
         raise ValueError(
@@ -145,7 +156,7 @@ def analyze(
         terms = {}
     families = len(cases) if multiplicity == "max_t" else None
     nulls = options.nulls(null, chosen)
-    question = Question(layout, inputs, chosen, nulls, options, families, terms)
+    question = Question(layout, inputs, chosen, nulls, options, families, terms, drawing)
     findings = [_answer(question, case, is_alone=len(cases) == 1) for case in cases]
     for caution in dict.fromkeys(caution for found in findings for caution in found.cautions):
         warn(caution)
@@ -233,5 +244,6 @@ def _present(
             resolution=fraction and fraction.resolution,
             confounded=effects.confounded,
             partly_confounded=effects.partly_confounded,
+            redrawn=bool(options.draws) and question.drawing is not None,
         ),
     )

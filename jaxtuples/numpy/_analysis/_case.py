@@ -18,8 +18,10 @@ from jaxtuples.numpy._analysis._inputs import Case, Inputs
 from jaxtuples.numpy._analysis._layout import Layout
 from jaxtuples.numpy._analysis._options import Options
 from jaxtuples.numpy._analysis._records import ArmSummary, FirstStage, JointResult, Sample, TermTest
+from jaxtuples.numpy._analysis._redrawn import Redrawn
 from jaxtuples.numpy._analysis._rows import Observed, Selection, arrange, select
-from jaxtuples.numpy._analysis._testing import infer_each, infer_together, less_null, shuffled
+from jaxtuples.numpy._analysis._testing import Randomization, infer_each, infer_together, less_null
+from jaxtuples.numpy._recording import Drawing
 
 MOST_TESTED_TOGETHER = 256
 
@@ -42,7 +44,8 @@ class Findings(NamedTuple):
 class Question:
     """What is asked of every case. With `families`, intervals are simultaneous over that many.
 
-    `terms` holds the effects of each term that is to be tested.
+    `terms` holds the effects of each term that is to be tested. A randomization test draws from
+    the `drawing`, or else shuffles.
     """
 
     layout: Layout
@@ -52,6 +55,7 @@ class Question:
     options: Options
     families: int | None
     terms: dict[str, list[int]]
+    drawing: Drawing | None = None
 
     def answer(self, case: Case) -> Findings:
         """Choose the rows, estimate, and test."""
@@ -63,7 +67,7 @@ class Question:
         tested = infer_each(fitted.fit, self.null, np.float64(options.alpha), self.families)
         columns, robust = jax.device_get(tested)
         if options.draws:
-            columns["p_randomization"] = np.array(shuffled(data, self.contrast, self.null, options))
+            columns |= self._randomization(data).each(fitted.fit)
         arms = self._arms(case, rows, fitted)
         doubts = _cautions.about_level(data, fitted, options)
         jointly = bool(options.joint) or any(len(term) > 1 for term in self.terms.values())
@@ -86,6 +90,10 @@ class Question:
             counts=data.counts if data.is_regular else None,
             uses_neighbours=bool(fitted.grouping.uses_neighbours),
         )
+
+    def _randomization(self, data: Observed) -> Randomization:
+        design = None if self.drawing is None else Redrawn.of(self.drawing, self.layout, data)
+        return Randomization(data, self.contrast, self.null, self.options, design)
 
     def _refuse_confounded(self, rows: Selection) -> None:
         if (schemes := self.layout.schemes) is None:
@@ -167,7 +175,7 @@ class Question:
             fit = alone._estimate(assigned, dataclasses.replace(options, has_compliers=False)).fit
             hypothesis = np.eye(len(tested))
         test = jax.device_get(infer_together(fit, hypothesis, null[tested]))
-        exact = options.draws and float(shuffled(data, self.contrast, self.null, options, tested))
+        exact = options.draws and self._randomization(data).together(tested)
         if test.status != Status.OK:
             return None, None, exact
         return float(test.statistic), float(test.p_value), exact

@@ -68,7 +68,9 @@ def about_outcomes(
     if not any(doubts):
         return []
     remedy = "Pass draws=9999 and seed=1, and use the randomization p, which keeps its level."
-    if options.adjustment == "cross_fit" or np.asarray(contrast.totals()).any():
+    if options.adjustment == "cross_fit" and not options.has_design:
+        remedy = f"{remedy} With cross-fitting, that needs the plan or the assignment file."
+    if np.asarray(contrast.totals()).any():
         remedy = "No randomization test applies here, so use more units or a less extreme outcome."
     elif options.draws:
         remedy = "Use the randomization p, which keeps its level."

@@ -18,6 +18,7 @@ class Method(NamedTuple):
     `variance` is the one that `auto` took, if it took one throughout. `counts` is None for blocks
     of mixed make-up, and `null` has a value for each effect unless all are the same. A fraction
     has `generators` and a `resolution`. `confounded` effects cannot be estimated within blocks.
+    With `redrawn`, the randomization test drew a balanced design again, and did not shuffle.
     """
 
     variance: str
@@ -44,6 +45,7 @@ class Method(NamedTuple):
     resolution: int | None = None
     confounded: tuple[str, ...] = ()
     partly_confounded: tuple[str, ...] = ()
+    redrawn: bool = False
 
     def arm_name(self, arm: int) -> str:
         """An arm's label, or its factors' levels."""
@@ -87,6 +89,7 @@ class Method(NamedTuple):
             lines.append(f"Adjusted p: {self.multiplicity}, over all the effects.")
         if self.draws:
             kind = "shuffles" + " in blocks" * self.blocked
+            kind = "draws of the balanced design" if self.redrawn else kind
             lines.append(f"Randomization p: {self.draws:,} {kind}, seed {self.seed}.")
         return lines
 

@@ -19,7 +19,7 @@ _MOST_DRAWS = 10_000_000
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Options:
-    """What `analyze` was asked, apart from the data. The last three say which data it was given."""
+    """What `analyze` was asked, apart from the data. The last four say which data it was given."""
 
     variance: Any = "auto"
     population: Any = "units"
@@ -31,10 +31,12 @@ class Options:
     joint: bool | Sequence[str] = False
     draws: int | None = None
     seed: int | None = None
+    invert: bool = False
     alpha: float = 0.05
     adjusts: bool = False
     has_compliers: bool = False
     has_blocks: bool = True
+    has_design: bool = False
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
@@ -45,6 +47,10 @@ class Options:
             if whole_number("draws", self.draws) > _MOST_DRAWS:
                 raise ValueError(f"draws can be at most {_MOST_DRAWS:,}, not {self.draws:,}.")
             key_of(self.seed)
+        elif self.invert:
+            raise ValueError(
+                "There is no randomization test to invert. Pass draws=9999 and seed=1."
+            )
         if self.has_compliers and self.multiplicity == "max_t":
             raise ValueError("Effects on compliers have no max_t. Use multiplicity='holm'.")
         if self.variance == "fixed_effects" and self.population == "blocks":
@@ -77,10 +83,11 @@ class Options:
             )
         if self.has_compliers:
             raise ValueError("Effects on compliers are not cross-fitted. Pass adjustment='linear'.")
-        if self.draws:
+        if self.draws and not self.has_design:
             raise ValueError(
                 "A randomization test must redraw from the design, and shuffles in blocks are not "
-                "draws of a balanced one. With cross-fitting, leave out the draws."
+                "draws of a balanced one. With cross-fitting, pass design=plan, or analyse the "
+                "file that holds the design's record."
             )
 
     def plain(self) -> Blocked | FixedEffects:

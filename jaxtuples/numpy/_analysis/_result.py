@@ -37,6 +37,8 @@ _HEADINGS = {
     "p_value": "p",
     "p_adjusted": "adjusted p",
     "p_randomization": "randomization p",
+    "randomization_low": "its lower",
+    "randomization_high": "its upper",
 }
 
 
@@ -48,7 +50,8 @@ class Analysis:
     fraction, an estimate is of its effect and its `aliases`, such as '+ B:C'. Where factors have
     over two levels, `terms` holds a joint test of each main effect and interaction. `events`
     says which labels counted as 1, for each column that held labels, and `gaps` what became
-    of rows that lack a covariate, a weight or their take-up.
+    of rows that lack a covariate, a weight or their take-up. From `randomization_low` to
+    `randomization_high` are the constant effects that the randomization test does not reject.
     """
 
     names: Sequence[str]
@@ -60,6 +63,8 @@ class Analysis:
     df: Float[np.ndarray, " effects"] | None = None
     p_adjusted: Float[np.ndarray, " effects"] | None = None
     p_randomization: Float[np.ndarray, " effects"] | None = None
+    randomization_low: Float[np.ndarray, " effects"] | None = None
+    randomization_high: Float[np.ndarray, " effects"] | None = None
     samples: tuple[Sample, ...]
     arms: tuple[ArmSummary, ...] = ()
     first_stage: tuple[FirstStage, ...] = ()
@@ -171,6 +176,8 @@ class Analysis:
 
     def _notes(self) -> list[str]:
         lines = [event.describe() for event in self.events] + self.method.describe()
+        if self.randomization_low is not None:
+            lines.append("Its interval holds the constant effects that it does not reject.")
         lines += [gap.describe() for gap in self.gaps]
         if self.aliases is not None:
             chains = {self.names[row]: self.aliases[row] for row in self._order.tolist()}

@@ -22,7 +22,8 @@ class Observed(eqx.Module):
     """Units block by block in matched order, and by arm within each. A cluster is its mean.
 
     `counts` is the usual make-up of a block, and `is_regular` says that every block has it.
-    With `is_even`, all the weights are the same, and the core can do without them.
+    With `is_even`, all the weights are the same, and the core can do without them. `units` are
+    their numbers in the layout.
     """
 
     outcomes: Float[np.ndarray, " units"]
@@ -37,6 +38,7 @@ class Observed(eqx.Module):
     has_leftovers: bool = eqx.field(static=True)
     confounding: Confounding | None = None
     is_even: bool = eqx.field(static=True, default=False)
+    units: Int[np.ndarray, " units"] | None = None
 
     def experiment(self) -> Experiment:
         """Blocks of one make-up, or else strata."""
@@ -188,6 +190,7 @@ def arrange(
         has_leftovers=has_leftovers,
         confounding=confounding,
         is_even=not np.ptp(weights),
+        units=units,
     )
 
 

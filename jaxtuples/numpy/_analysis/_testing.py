@@ -1,19 +1,21 @@
 """Testing: intervals and p-values from an estimate, and randomization tests from the data."""
 
 import dataclasses
-from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike, Float
 
 from jaxtuples import contrasts, inference
 from jaxtuples._compiling import ONCE, jit_with
+from jaxtuples.designs import Design
 from jaxtuples.estimators import ComplierEstimate, Estimate
 from jaxtuples.numpy._analysis._options import Options
 from jaxtuples.numpy._analysis._rows import Observed
 from jaxtuples.numpy._settings import key_of
+
+_COLUMNS = ("p_randomization", "randomization_low", "randomization_high")
 
 
 @jit_with(ONCE)
@@ -58,28 +60,50 @@ def less_null(
     return dataclasses.replace(data, outcomes=outcomes, received=None), 0 * null
 
 
-def shuffled(
-    data: Observed,
-    contrast: contrasts.Contrast,
-    null: Float[np.ndarray, " effects"],
-    options: Options,
-    together: Sequence[int] | None = None,
-) -> Float[Array, "..."]:
-    """Randomization p-values of each effect, or one for those tested `together`."""
-    data, null = less_null(data, null)
-    test, experiment = inference.randomization_p_value, data.experiment()
-    if together is not None:
-        test, null = inference.joint_randomization_p_value, null[list(together)]
-        contrast = contrasts.matrix(np.asarray(contrast)[list(together)])
-    assert options.draws is not None
-    return test(
-        key_of(options.seed),
-        experiment.outcomes,
-        experiment.assignment,
-        contrast,
-        draws=int(options.draws),
-        estimator=options.of_assignment(),
-        covariates=experiment.covariates,
-        weights=experiment.weights,
-        null=null if null.any() else None,
-    )
+@dataclasses.dataclass(frozen=True)
+class Randomization:
+    """The randomization tests of one case: by shuffles, or by draws of a `design`."""
+
+    data: Observed
+    contrast: contrasts.Contrast
+    null: Float[np.ndarray, " effects"]
+    options: Options
+    design: Design | None
+
+    def each(self, fit: Estimate) -> dict[str, np.ndarray]:
+        """The columns of the table."""
+        given, null = self._arguments(self.contrast), self._null(self.null)
+        if not self.options.invert:
+            return {_COLUMNS[0]: np.array(inference.randomization_p_value(**given, null=null))}
+        known = Estimate(fit.estimate, fit.std_error, fit.df)
+        alpha = np.float64(self.options.alpha)
+        found = inference.p_value_and_interval(inference.Trial(**given), null, alpha, known)
+        return dict(zip(_COLUMNS, map(np.array, found), strict=True))
+
+    def together(self, tested: list[int]) -> float:
+        """One p-value for these effects."""
+        given = self._arguments(contrasts.matrix(np.asarray(self.contrast)[tested]))
+        null = self._null(self.null[tested])
+        return float(inference.joint_randomization_p_value(**given, null=null))
+
+    def _null(self, null: Float[np.ndarray, " effects"]) -> Float[np.ndarray, " _"] | None:
+        return (null[:1] if self.options.has_compliers else null) if null.any() else None
+
+    def _arguments(self, contrast: contrasts.Contrast) -> dict[str, Any]:
+        experiment, options = self.data.experiment(), self.options
+        covariates = experiment.covariates
+        if covariates is None and self.design is not None:  # It holds its own.
+            covariates = np.zeros(len(experiment.outcomes))
+        return {
+            "key": key_of(options.seed),
+            "outcomes": experiment.outcomes,
+            "assignment": experiment.assignment,
+            "contrast": contrast,
+            "draws": int(options.draws or 0),
+            "estimator": options.of_assignment(),
+            "covariates": covariates,
+            "weights": experiment.weights,
+            "received": experiment.received,
+            "per": experiment.per,
+            "design": self.design,
+        }

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from jaxtuples._checks import one_of
 from jaxtuples._fractions import Generators
 from jaxtuples._text import unknown
-from jaxtuples.designs import assign_with_leftovers
+from jaxtuples.designs import BalancedTuples, assign_with_leftovers
 from jaxtuples.designs import balance as arm_balance
 from jaxtuples.matching import METHODS, METRICS, Method, Metric, coordinates, resolve
 from jaxtuples.numpy._conventions import LEFTOVER, MOST_CELLS, MOST_UNITS
@@ -23,7 +23,7 @@ from jaxtuples.numpy._inputs import (
     check_alignment,
     shared,
 )
-from jaxtuples.numpy._recording import Baseline, Record
+from jaxtuples.numpy._recording import Baseline, Drawing, Record, Shuffled
 from jaxtuples.numpy._settings import key_of, pinned_to_cpu
 
 
@@ -109,10 +109,14 @@ def design(
     covariates.warn_if_redundant()
     points = coordinates(covariates.values[order][:, scales > 0], metric)
     points = np.asarray(points) * (scales[scales > 0] / scales.max())
-    drawn = assign_with_leftovers(
-        key, chosen.design(replicates, method, balance), points, stratum[order]
-    )
-    arm, block = (values[np.argsort(order)] for values in drawn)
+    rule, place = chosen.design(replicates, method, balance), np.argsort(order)
+    arm, block, members = assign_with_leftovers(key, rule, points, stratum[order])
+    drawing = Shuffled
+    if isinstance(rule, BalancedTuples):
+        unit = np.where(block < 0, -1, np.cumsum(block >= 0) - 1)
+        drawing = Drawing(rule, points[block >= 0], np.sort(members, 1), unit, arm)
+        drawing = drawing.of_rows(place[unit_of_row])
+    arm, block = arm[place], block[place]
     means, gaps = jax.device_get(arm_balance(covariates.values, arm, len(chosen.labels)))
     arm, block = arm[unit_of_row], block[unit_of_row]
     aliasing = chosen.aliasing()
@@ -146,6 +150,7 @@ def design(
         block_size=size,
         **aliasing,
         _origin=(record, baseline),
+        _drawing=drawing,
     )
 
 

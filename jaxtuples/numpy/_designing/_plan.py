@@ -13,7 +13,7 @@ from jaxtuples.numpy._analysis import Analysis, analyze
 from jaxtuples.numpy._conventions import LEFTOVER
 from jaxtuples.numpy._inputs import Labels, as_table, named_columns, warn
 from jaxtuples.numpy._presenting import balance_plot
-from jaxtuples.numpy._recording import Baseline, Record, follow, is_factorial
+from jaxtuples.numpy._recording import Baseline, Drawing, Record, Shuffled, follow, is_factorial
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -75,6 +75,7 @@ class Plan:
     word_lengths: tuple[int, ...] = ()
     confounded: tuple[str, ...] = ()
     _origin: tuple[Record, Baseline] | None = dataclasses.field(default=None, kw_only=True)
+    _drawing: Drawing | type[Shuffled] | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     def leftover(self) -> Bool[np.ndarray, " units"]:
@@ -85,7 +86,7 @@ class Plan:
         """`jaxtuples.numpy.analyze`, told all that the plan knows.
 
         That is the arms or factors, the blocks, the control or base levels, any clusters, and for
-        a balanced design the covariates to cross-fit on.
+        a balanced design the covariates to cross-fit on, and how a randomization test draws it.
 
         Args:
             y: One outcome or a table of several, with the design's rows in the design's order.
@@ -106,7 +107,13 @@ class Plan:
             baseline.check_order(name, given)
         arm, block = options.pop("arm", self.factors or self.arm), options.pop("block", self.block)
         options["control"] = _control(record, arm, options.get("control"))
+        if self.balanced and options.get("draws") is not None and options.get("design") is None:
+            options["design"] = self
         return analyze(y, arm, block, **follow(record, baseline.read, arm, **options))
+
+    def _for_rows(self, rows: Int[np.ndarray, " chosen"]) -> Drawing | None:
+        """What `analyze` takes as its design, for a table with the design's rows in this order."""
+        return self._drawing.of_rows(rows) if isinstance(self._drawing, Drawing) else None
 
     def to_frame(self, *, index: Any = None) -> Any:
         """A pandas data frame with a row for each unit, and the design's record.
@@ -154,7 +161,8 @@ class Plan:
         if self.balanced:
             lines.append(
                 "The arms are balanced, so the analysis of this plan or its file cross-fits on "
-                "these covariates. Other tests would hardly ever reject, and shuffles do not apply."
+                "these covariates. Other tests would hardly ever reject. A randomization test "
+                "draws the balanced design again."
             )
         elif blocks < _ENOUGH_BLOCKS and not self.confounded:
             remedy = "Use replicates, or analyse" if min(self.counts.values()) == 1 else "Analyse"

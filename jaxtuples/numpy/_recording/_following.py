@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxtuples.numpy._inputs import Labels, imputed, named_columns, warn
+from jaxtuples.numpy._recording._drawing import Shuffled
 from jaxtuples.numpy._recording._record import Reader, Record
 
 
@@ -16,7 +17,8 @@ def follow(record: Record, read: Reader, arm: Any, **options: Any) -> dict[str, 
     """The options of `analyze`, with those that are absent or None settled by the design.
 
     `arm` is the column or the factors to be analysed. The data show a fraction or confounded
-    blocks by themselves, so `analyze` needs no word of those.
+    blocks by themselves, so `analyze` needs no word of those. To test a balanced design by
+    randomization, the caller gives its plan as `design`.
     """
     options = {name: value for name, value in options.items() if value is not None}
     if record.generators and not _has_every_factor(record, arm):
@@ -26,6 +28,8 @@ def follow(record: Record, read: Reader, arm: Any, **options: Any) -> dict[str, 
         )
     if record.cluster and "cluster" not in options:
         options["cluster"] = read("cluster")
+    if options.get("adjustment") == "cross_fit" and not record.balance:
+        options.setdefault("design", Shuffled)
     return _cross_fitted(record, read, options) if record.balance else options
 
 
@@ -37,10 +41,14 @@ def _has_every_factor(record: Record, arm: Any) -> bool:
 
 
 def _cross_fitted(record: Record, read: Reader, options: dict[str, Any]) -> dict[str, Any]:
-    if "draws" in options:
-        raise ValueError("This design was balanced, so shuffles do not apply. Leave out draws=.")
+    if "draws" in options and "design" not in options:
+        raise ValueError("This design was balanced, so shuffles do not apply. Pass design=plan.")
     if options.setdefault("adjustment", "cross_fit") != "cross_fit":
-        warn("This design was balanced, so its tests hardly ever reject without cross-fitting.")
+        other = ", other than the randomization test," * ("draws" in options)
+        warn(
+            f"This design was balanced, so its tests{other} hardly ever reject without "
+            "cross-fitting."
+        )
     elif "adjust" not in options:
         x = read("covariates")
         options["adjust"] = imputed(x) if record.missing == "impute" else x
