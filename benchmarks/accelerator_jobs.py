@@ -76,6 +76,7 @@ def every_part() -> dict[str, Job]:
         estimators.BlockCluster(),
         estimators.Adjusted(),
         estimators.Blocked(),
+        estimators.Pooled(),
         estimators.CrossFitted(),
         estimators.Compliers(estimators.Tuples()),
     ]
@@ -83,6 +84,8 @@ def every_part() -> dict[str, Job]:
     sizes = {"auto": 3, "polished": 2, "pairing": 2, "refined": 2, "split": 2, "strips": 2}
     sorting = designs.MatchedTuples(4, method="sort")
     drawn = [scenario(design, 2) for design in each_design]
+    plots = designs.SplitPlot(2, cluster_factors=1, cluster=4, method="sort")
+    drawn += [scenario(plots, 1)]
     in_strata = designs.Stratified(4, quantiles=2, column="random")
     drawn += [scenario(in_strata, 2, estimators.Stratified())]
     drawn += [scenario(each, 1)._replace(contrast=jt.contrasts.effect(3, 1)) for each in fractions]

@@ -29,6 +29,9 @@ class Status(enum.IntEnum):
     NO_DENOMINATOR = 17
     TIED_QUANTILE = 18
     EXTREME_QUANTILE = 19
+    INESTIMABLE = 20
+    NO_ERROR_LEFT = 21
+    UNEQUAL_WEIGHTS = 22
 
     @property
     def message(self) -> str:
@@ -111,6 +114,18 @@ _MESSAGES = {
     Status.EXTREME_QUANTILE: (
         "An arm has less than one unit beyond the quantile, so the data do not reach it. Choose a "
         "level nearer to 0.5, or use more units."
+    ),
+    Status.INESTIMABLE: (
+        "The blocks, the covariates or empty cells hide a contrast, or the model leaves it out. "
+        "Ask only for those that is_estimable marks, or fit a model of a lower order."
+    ),
+    Status.NO_ERROR_LEFT: (
+        "The model leaves no residuals, and Lenth's error needs six or more uncorrelated effects "
+        "of two-level factors. Fit a model of a lower order, or use more units."
+    ),
+    Status.UNEQUAL_WEIGHTS: (
+        "Pooled counts every observed unit equally, and these weights differ. Use Blocked(), or "
+        "only weights of 0 and 1."
     ),
 }
 

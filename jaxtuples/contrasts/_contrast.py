@@ -3,21 +3,30 @@
 import abc
 import itertools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxtuples._checks import finite, floating, is_traced, whole_number
 from jaxtuples._fractions import Fraction
 from jaxtuples._kernels.hadamard import walsh_hadamard
+from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.linear import matmul, safe_divide
 from jaxtuples._status import Status
 
 _ROUNDING = 1e-4
+
+
+class EffectCodes(NamedTuple):
+    """Which effects of a factorial of this `shape` some contrasts are, and with which signs."""
+
+    shape: tuple[int, ...]
+    effects: Int[np.ndarray, " contrasts"]
+    signs: Int[np.ndarray, "#contrasts"]
 
 
 class Contrast(eqx.Module):
@@ -90,6 +99,21 @@ class Contrast(eqx.Module):
         if not is_traced(is_lost) and is_lost.any():
             raise ValueError(f"For {self.names[is_lost.argmax()]}: {Status.CONFOUNDED.message}")
         return matrix(weights, names=self.names), is_lost.any()
+
+    def _regressors(self, arm: Int[Array, " units"], dtype: Any) -> Float[Array, "units contrasts"]:
+        """The columns of a regression whose coefficients are these contrasts."""
+        weights = lax.stop_gradient(self.matrix.astype(dtype))
+        return take(jnp.linalg.pinv(weights - weights.mean(1, keepdims=True)), arm)
+
+    @property
+    def _codes(self) -> EffectCodes | None:
+        """None, unless these are known to be factorial effects."""
+        return None
+
+    @property
+    def _saturated(self) -> "Contrast | None":
+        """All the effects of the factorial that these are some of, if that is known."""
+        return None
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.matrix, dtype=dtype)

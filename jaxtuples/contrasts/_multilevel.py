@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxtuples._kernels.indexing import take
-from jaxtuples.contrasts._contrast import Contrast
+from jaxtuples.contrasts._contrast import Contrast, EffectCodes
 from jaxtuples.contrasts._factors import Factors
 
 
@@ -58,6 +58,24 @@ class Multilevel(Contrast):
     def totals(self) -> Float[Array, " contrasts"]:
         return jnp.zeros(self.shape[0])
 
+    def _regressors(self, arm: Int[Array, " units"], dtype: Any) -> Float[Array, "units contrasts"]:
+        columns = jnp.full((1, 1), 0.5, dtype)
+        for position, (step, count) in enumerate(
+            zip(self._steps.T, self.factors.shape, strict=True)
+        ):
+            is_at = self.factors.level_in(arm, position)[:, None] == step
+            columns *= jnp.where(step > 0, 2 * (is_at.astype(dtype) - 1 / count), 1)
+        return columns
+
+    @property
+    def _codes(self) -> EffectCodes:
+        effects = np.ravel_multi_index(tuple(self._steps.T), self.factors.shape).astype(np.int32)
+        return EffectCodes(self.factors.shape, np.asarray(effects), np.ones(1, np.int32))
+
+    @property
+    def _saturated(self) -> Contrast:
+        return Multilevel(self.factors, len(self.factors.names))
+
     @property
     def _steps(self) -> Int[np.ndarray, "contrasts factors"]:
         return _steps_up_to(self.factors.shape, self.order)
@@ -70,8 +88,7 @@ class Multilevel(Contrast):
             result = result.reshape(-1, levels).T
             steps = (result[1:] + (-1) ** power * result[:1]) / 2**power
             result = jnp.concatenate([result.sum(0, keepdims=True) / float(levels) ** power, steps])
-        chosen = np.ravel_multi_index(tuple(self._steps.T), self.factors.shape).astype(np.int32)
-        effects = take(result.reshape(self.factors.arms, -1), chosen) * 2**power
+        effects = take(result.reshape(self.factors.arms, -1), self._codes.effects) * 2**power
         return effects.T.reshape(*values.shape[:-1], -1)
 
 

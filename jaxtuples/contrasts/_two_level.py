@@ -17,7 +17,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxtuples._fractions import Chain, Fraction, effect_name, effects_up_to
 from jaxtuples._kernels.hadamard import walsh_hadamard
 from jaxtuples._kernels.indexing import take
-from jaxtuples.contrasts._contrast import Contrast
+from jaxtuples.contrasts._contrast import Contrast, EffectCodes
 
 
 class _EffectNames(Sequence[str]):
@@ -73,10 +73,9 @@ class _Effects(Contrast):
 
     @property
     def matrix(self) -> Float[Array, "contrasts arms"]:
-        effects = jnp.asarray(np.asarray(self._effects))
-        low_factors = effects[:, None] & ~jnp.arange(self.shape[1], dtype=effects.dtype)[None]
-        signs = (1 - 2 * (lax.population_count(low_factors) % 2)) * self._signs[:, None]
-        return signs.astype(float) * self._scale
+        return (
+            self._signs_in(jnp.arange(self.shape[1], dtype=jnp.int32)).astype(float) * self._scale
+        )
 
     def __call__(self, values: Float[Array, "*batch arms"]) -> Float[Array, "*batch contrasts"]:
         effects = self._chosen(walsh_hadamard(values) * self._scale)
@@ -112,6 +111,21 @@ class _Effects(Contrast):
         chains, signs = (tuple(part.tolist()) for part in (chains, signs * self._signs))
         return _Chosen(len(fraction.basis), chains, signs, self.names), False
 
+    def _regressors(self, arm: Int[Array, " units"], dtype: Any) -> Float[Array, "units contrasts"]:
+        return self._signs_in(arm).T.astype(dtype) / 2
+
+    @property
+    def _codes(self) -> EffectCodes:
+        return EffectCodes((2,) * self._bits, np.asarray(self._effects, np.int32), self._signs)
+
+    @property
+    def _saturated(self) -> Contrast | None:
+        return self if self.shape[0] == self.shape[1] - 1 else None
+
+    def _signs_in(self, arm: Int[Array, " units"]) -> Int[Array, "contrasts units"]:
+        low_factors = jnp.asarray(self._codes.effects)[:, None] & ~arm[None]
+        return (1 - 2 * (lax.population_count(low_factors) % 2)) * self._signs[:, None]
+
     def _chosen(self, every: Float[Array, "*batch effects"]) -> Float[Array, "*batch contrasts"]:
         if isinstance(self._effects, range):
             return every[..., 1:]
@@ -135,6 +149,10 @@ class _Factorial(_Effects):
         if self.order == self._bits:
             return range(1, 2**self.order)
         return effects_up_to(self._bits, self.order)
+
+    @property
+    def _saturated(self) -> Contrast:
+        return _Factorial(self.factors, self._bits)
 
 
 class _Chosen(_Effects):

@@ -17,9 +17,11 @@ from jaxtuples.designs._mixed import MixedBlocks
 from jaxtuples.designs._rerandomized import Rerandomized, UnequalChancesWarning
 from jaxtuples.designs._shuffles import UNDECLARED as UNDECLARED
 from jaxtuples.designs._simple import Bernoulli, Complete
+from jaxtuples.designs._split_plot import SplitPlot
 from jaxtuples.designs._stratified import Stratified
 from jaxtuples.designs._tabled import by_block as by_block
 from jaxtuples.designs._tabled import tabled as tabled
+from jaxtuples.designs._whole_plots import WholePlots as WholePlots
 
 __all__ = [
     "Assignment",
@@ -33,6 +35,7 @@ __all__ = [
     "MatchedTuples",
     "MixedBlocks",
     "Rerandomized",
+    "SplitPlot",
     "Stratified",
     "UnequalChancesWarning",
 ]

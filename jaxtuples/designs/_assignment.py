@@ -15,6 +15,7 @@ from jaxtuples._kernels.indexing import place
 from jaxtuples._status import Status, first_failure, flag
 from jaxtuples.designs._allocation import Allocation, Arms
 from jaxtuples.designs._shuffles import BALANCED, CLAIMED, DENIED, UNKNOWN, Shuffles
+from jaxtuples.designs._whole_plots import WholePlots
 
 
 class Confounding(eqx.Module):
@@ -43,6 +44,7 @@ class Assignment(eqx.Module):
 
     With a `fraction`, `arm` is an arm of the full factorial, while `members` and `allocation` are
     of the fraction's runs. With `confounding`, the blocks are strata that hold only some arms.
+    With `whole_plots`, the strata are blocks of clusters, which were assigned some factors whole.
 
     `exchangeable=True` says that every order of the arms within a block or stratum, or among all
     units if there are none, was equally likely. A randomization test rests on that.
@@ -55,6 +57,7 @@ class Assignment(eqx.Module):
     balanced: Float[Array, "units columns"] | None
     weights: Float[Array, " units"] | None
     confounding: Confounding | None
+    whole_plots: WholePlots | None
     fraction: Fraction | None = eqx.field(static=True)
     allocation: Allocation = eqx.field(static=True)
     strata: int = eqx.field(static=True)
@@ -78,9 +81,10 @@ class Assignment(eqx.Module):
         confounding: Confounding | None = None,
         fraction: Fraction | None = None,
         exchangeable: bool | None = None,
+        whole_plots: WholePlots | None = None,
     ):
         self._shuffles = _claim(exchangeable) if balanced is None else BALANCED
-        self.confounding, self.fraction = confounding, fraction
+        self.confounding, self.fraction, self.whole_plots = confounding, fraction, whole_plots
         self.has_leftovers, self.estimator, self.balanced = has_leftovers, estimator, balanced
         self.allocation = Allocation.of(arms)
         self.strata = whole_number("strata", strata)

@@ -31,9 +31,12 @@ from jaxtuples.estimators._formulas import NeighbourEstimator as NeighbourEstima
 from jaxtuples.estimators._formulas import factorial_effects as factorial_effects
 from jaxtuples.estimators._names import as_estimator as as_estimator
 from jaxtuples.estimators._names import default_estimator as default_estimator
+from jaxtuples.estimators._pooled import MOST_COEFFICIENTS as MOST_COEFFICIENTS
+from jaxtuples.estimators._pooled import Anova, Pooled, PooledEstimate
 
 __all__ = [
     "Adjusted",
+    "Anova",
     "BlockCluster",
     "Blocked",
     "ComplierEstimate",
@@ -47,6 +50,8 @@ __all__ = [
     "LeeBound",
     "LogOdds",
     "LogRatio",
+    "Pooled",
+    "PooledEstimate",
     "Quantile",
     "Robust",
     "Stratified",

@@ -3,7 +3,7 @@
 from jaxtuples._checks import one_of
 from jaxtuples.designs import Assignment
 from jaxtuples.estimators._adjustment import CrossFitted
-from jaxtuples.estimators._base import Estimator, MeansEstimator
+from jaxtuples.estimators._base import Estimator
 from jaxtuples.estimators._blocked import Blocked
 from jaxtuples.estimators._formulas import (
     BlockCluster,
@@ -13,8 +13,9 @@ from jaxtuples.estimators._formulas import (
     Stratified,
     Tuples,
 )
+from jaxtuples.estimators._pooled import Pooled
 
-BY_NAME: dict[str, MeansEstimator] = {
+BY_NAME: dict[str, Estimator] = {
     "auto": Blocked(),
     "tuples": Tuples(),
     "contrast_pairs": ContrastPairs(),
@@ -23,6 +24,7 @@ BY_NAME: dict[str, MeansEstimator] = {
     "fixed_effects": FixedEffects(),
     "block_cluster": BlockCluster(),
     "stratified": Stratified(),
+    "pooled": Pooled(),
 }
 
 

@@ -173,7 +173,12 @@ def block_table(means: ArmMeans, name: str, *, fewest: int = 2) -> Float[Array, 
 
 
 def refuse_confounded(assignment: Assignment) -> None:
-    """For the formulas that need every arm in every block."""
+    """For the formulas that need every arm in every block, and units that were assigned alone."""
+    if assignment.whole_plots is not None:
+        raise ValueError(
+            "This is a split plot, whose clusters this estimator does not allow for. Use 'auto', "
+            "which is Blocked(), or Pooled()."
+        )
     if assignment.confounding is not None:
         raise ValueError(
             "Each of these blocks holds only some of the arms, which this estimator does not "

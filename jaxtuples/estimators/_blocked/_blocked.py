@@ -27,6 +27,7 @@ from jaxtuples.estimators._base import (
     may_hold,
 )
 from jaxtuples.estimators._blocked._confounded import Confounded
+from jaxtuples.estimators._blocked._split import Split
 
 Variance = Literal["auto", "tuples", "contrast_pairs", "stratified", "robust", "block_cluster"]
 Population = Literal["units", "sample", "blocks"]
@@ -50,7 +51,8 @@ class Blocked(MeansEstimator):
     variance where they hold every arm twice, and otherwise Pashley and Miratrix's (2021).
     `"stratified"` treats all blocks in those two ways, and `"robust"` and `"block_cluster"` are
     the sandwich variances of the weighted regression on the arms. Confounded blocks, which each
-    hold a fraction of the arms, are compared with those that hold the same fraction.
+    hold a fraction of the arms, are compared with those that hold the same fraction. In a split
+    plot, each effect gets the error of its own level.
 
     The effect is an average over the `population` that the `"units"` were drawn from, over this
     `"sample"`, or over the population that whole `"blocks"` were drawn from.
@@ -70,13 +72,13 @@ class Blocked(MeansEstimator):
             )
 
     def estimate(self, experiment: Experiment, contrast: Contrast) -> Estimate:
-        if experiment.assignment.confounding is not None:
-            return self._confounded.estimate(experiment, contrast)
+        if (other := self._delegate(experiment)) is not None:
+            return other.estimate(experiment, contrast)
         return super().estimate(experiment, contrast)
 
-    def settled(self, experiment: Experiment) -> "Blocked | Confounded":
-        if experiment.assignment.confounding is not None:
-            return self._confounded
+    def settled(self, experiment: Experiment) -> "Blocked | Confounded | Split":
+        if (other := self._delegate(experiment)) is not None:
+            return other
         if self.variance != "auto" or self.unordered is not None or self._compares_all_blocks:
             return self
         return dataclasses.replace(self, unordered=self.grouping(experiment).looks_unordered)
@@ -103,8 +105,8 @@ class Blocked(MeansEstimator):
         return means.level + means.offsets
 
     def _mass(self, experiment: Experiment) -> Float[Array, " units"] | None:
-        if experiment.assignment.confounding is not None:
-            return experiment.weights
+        if (other := self._delegate(experiment)) is not None:
+            return other._mass(experiment)
         cells = self._cells(experiment)
         return None if isinstance(cells, EqualCells) else cells.pull
 
@@ -154,12 +156,21 @@ class Blocked(MeansEstimator):
         degrees = jnp.maximum(jnp.stack([seen - 1, spare]), 1)
         return Evidence(rows, 1 / ((parts / parts.sum()) ** 2 / degrees).sum())
 
-    @property
-    def _confounded(self) -> Confounded:
+    def _delegate(self, experiment: Experiment) -> Confounded | Split | None:
+        """What runs in place of these formulas on a split plot or on confounded blocks."""
+        if experiment.assignment.whole_plots is not None:
+            if self.variance != "auto":
+                raise ValueError(
+                    f"The {self.variance} variance does not allow for a split plot's clusters. "
+                    "Use variance='auto', or the pooled one."
+                )
+            return Split(self.population)
+        if experiment.assignment.confounding is None:
+            return None
         if self.variance not in ("auto", "contrast_pairs", "block_cluster"):
             raise ValueError(
                 f"The {self.variance} variance needs every arm in every block, and these blocks "
-                "hold only some. Use variance='auto'."
+                "hold only some. Use variance='auto', or the pooled one."
             )
         return Confounded("blocks" if self._compares_all_blocks else self.population)
 
