@@ -127,6 +127,15 @@ def test_a_quantile_needs_no_blocks_and_no_equal_arms():
         np.testing.assert_allclose(fit.std_error, run(Robust(), scores, assignment, nu).std_error)
 
 
+def test_many_arms_are_ranked_one_after_another():
+    arm, nu = np.arange(UNITS) % 9, np.eye(9)
+    values, scores = by_hand(quantile(0.5), Y, ANSWERED, arm)
+    fit = run(Quantile(0.5), Y, bare := Assignment(arm, arms=9), nu, weights=ANSWERED)
+    np.testing.assert_allclose(fit.estimate, values)
+    expected = run(Robust(), scores, bare, nu, weights=ANSWERED)
+    np.testing.assert_allclose(fit.std_error, expected.std_error)
+
+
 @pytest.mark.parametrize("base", [Blocked(), Stratified()])
 def test_strata_of_unequal_shares_count_by_their_size(base):
     stratum = ((X > 0) | (ARM == 1) & (X > -0.7)) * 1

@@ -5,14 +5,16 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, Num
+from jaxtyping import Array, Float, Int, Num
 
+from jaxtuples._kernels.fusion import unfused
 from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.linear import column_means, long_sums, safe_divide
 from jaxtuples._kernels.sorting import argsort
 from jaxtuples.designs import Allocation
 
 _LONGEST_RUN = 2**12
+_FEW_ARMS = 8  # Up to here, a masked row for each arm costs less than gathers and scatters.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,13 +59,17 @@ class ByArm:
     def ranked(self, values: Float[Array, " rows"]) -> "Ranked":
         """Each arm's values in order."""
         order, sizes = argsort(values), self.sizes(values.dtype)
+        shares = self.at_rows(1 / sizes) if self.shares is None else self.shares
+        if self.arms <= _FEW_ARMS:
+            values, shares, arm = unfused(_in_order, order, values, shares, self.arm)
+            shares = jnp.where(arm == np.arange(self.arms, dtype=np.int32)[:, None], shares, 0)
+            return Ranked.of(values, shares, sizes)
         # Keys that never tie keep the second sort on its fast path.
         places = jnp.arange(len(order), dtype=values.dtype) / (2 * len(order))
         order = take(order, argsort(take(self.arm, order) + places))
-        listed = ByArm(take(self.arm, order), self.arms)
-        shares = listed.at_rows(1 / sizes) if self.shares is None else take(self.shares, order)
-        upto = jnp.cumsum(shares) - listed.arm
-        return Ranked(take(values, order), upto - shares, upto, sizes, listed)
+        values, shares, arm = _in_order(order, values, shares, self.arm)
+        upto = jnp.cumsum(shares) - arm
+        return Ranked(values, upto - shares, upto, sizes, ByArm(arm, self.arms))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -102,13 +108,11 @@ class ByColumn(ByArm):
             return rows.reshape(self.blocks, self.arms, -1).swapaxes(0, 1).reshape(self.arms, -1)
 
         order, sizes = jax.vmap(argsort)(columns(values)), self.sizes(values.dtype)
-        if self.shares is None:
-            edges = np.linspace(0, 1, order.shape[1] + 1, dtype=values.dtype)
-            below, upto = edges[:-1], edges[1:]
-        else:
-            shares = jax.vmap(take)(columns(self.shares), order)
-            below = (upto := jnp.cumsum(shares, 1)) - shares
-        return Ranked(jax.vmap(take)(columns(values), order), below, upto, sizes)
+        values = jax.vmap(take)(columns(values), order)
+        if self.shares is not None:
+            return Ranked.of(values, jax.vmap(take)(columns(self.shares), order), sizes)
+        edges = jnp.linspace(0, 1, order.shape[1] + 1, dtype=values.dtype)
+        return Ranked(values, edges[:-1], edges[1:], sizes)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -119,10 +123,21 @@ class Ranked:
     """
 
     values: Float[Array, "*arms length"]
-    below: Float[ArrayLike, "... length"]
-    upto: Float[ArrayLike, "... length"]
+    below: Float[Array, "... length"]
+    upto: Float[Array, "... length"]
     sizes: Float[Array, " arms"]
     listed: ByArm | None = None
+
+    @classmethod
+    def of(
+        cls,
+        values: Float[Array, "*arms length"],
+        shares: Float[Array, "arms length"],
+        sizes: Float[Array, " arms"],
+    ) -> "Ranked":
+        """From a table of each arm's shares of the values."""
+        upto = jnp.cumsum(shares, 1)
+        return cls(values, upto - shares, upto, sizes)
 
     def less(self, values: Float[Array, " arms"]) -> "Ranked":
         """With each arm's entry taken off its values."""
@@ -145,6 +160,10 @@ class Ranked:
 
     def _at_values(self, values: Float[Array, " arms"]) -> Float[Array, "..."]:
         return values[:, None] if self.listed is None else self.listed.at_rows(values)
+
+
+def _in_order(order: Int[Array, " rows"], *columns: Array) -> list[Array]:
+    return [take(column, order) for column in columns]
 
 
 def sum_by(
