@@ -9,6 +9,7 @@ Metric = Literal["mahalanobis", "euclidean"]
 
 METHODS, METRICS = get_args(Method), get_args(Metric)
 CHOICES = {  # Those of `analyze`.
+    "scale": ("difference", "ratio", "odds_ratio"),
     "variance": (
         "auto",
         "tuples",
@@ -19,7 +20,7 @@ CHOICES = {  # Those of `analyze`.
         "fixed_effects",
     ),
     "population": ("units", "sample", "blocks"),
-    "missing": ("raise", "drop_blocks", "available"),
+    "missing": ("raise", "drop_blocks", "available", "bounds"),
     "irregular": ("keep", "drop_lacking", "drop", "raise"),
     "leftovers": ("drop", "include"),
     "adjustment": ("linear", "cross_fit"),

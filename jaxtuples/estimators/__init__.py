@@ -3,6 +3,7 @@
 from jaxtuples.estimators._adjustment import Adjusted, CrossFitted
 from jaxtuples.estimators._base import Estimate, Estimator, Experiment
 from jaxtuples.estimators._base import Grouping as Grouping
+from jaxtuples.estimators._base import Members as Members
 from jaxtuples.estimators._base import Potential as Potential
 from jaxtuples.estimators._base import Scatter as Scatter
 from jaxtuples.estimators._base import on_runs as on_runs
@@ -18,6 +19,8 @@ from jaxtuples.estimators._estimands import (
     LogRatio,
     Quantile,
 )
+from jaxtuples.estimators._estimands import Scored as Scored
+from jaxtuples.estimators._estimands import as_means as as_means
 from jaxtuples.estimators._formulas import (
     BlockCluster,
     ContrastPairs,

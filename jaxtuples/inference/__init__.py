@@ -1,6 +1,7 @@
 """Intervals and tests from an `Estimate`."""
 
 from jaxtuples.inference._anderson_rubin import AndersonRubin, anderson_rubin
+from jaxtuples.inference._imbens_manski import ImbensManski, imbens_manski
 from jaxtuples.inference._marginal import interval, p_value
 from jaxtuples.inference._marginal import margin as margin
 from jaxtuples.inference._marginal import studentize as studentize
@@ -22,11 +23,13 @@ from jaxtuples.inference._wald import JointTest, wald
 
 __all__ = [
     "AndersonRubin",
+    "ImbensManski",
     "JointTest",
     "UncheckedShufflesWarning",
     "anderson_rubin",
     "benjamini_hochberg",
     "holm",
+    "imbens_manski",
     "interval",
     "joint_randomization_p_value",
     "p_value",

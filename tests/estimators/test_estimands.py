@@ -27,7 +27,7 @@ from jaxtuples.estimators import (
     Stratified,
     Tuples,
 )
-from jaxtuples.inference._imbens_manski import imbens_manski
+from jaxtuples.inference import imbens_manski
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -11,13 +11,14 @@ from jaxtuples.cli._paths import FIGURES, TABLES, check_source, check_target
 EXAMPLE = "results.csv --outcome score --plot effects.png"
 _RECORDED = "default: as the file records, or else"
 _CHOICES = {
+    "scale": ("difference", "how the arms are compared"),
     "variance": ("auto", "auto is tuples, unless neighbouring blocks demonstrably differ"),
     "population": (
         "units",
         "average over the population that the units came from, this sample, or the population "
         "that whole blocks came from",
     ),
-    "missing": ("raise", "what to do with missing outcomes"),
+    "missing": ("raise", "what to do with missing outcomes; bounds gives Lee's"),
     "irregular": ("keep", "blocks of another make-up; drop_lacking drops those that lack an arm"),
     "leftovers": ("drop", "the units that design left over"),
     "adjustment": (None, "how to adjust; default: cross_fit for a balanced design, or else linear"),
@@ -53,6 +54,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     for name, (default, purpose) in _CHOICES.items():
         add(f"--{name}", choices=CHOICES[name], default=default, help=purpose)
+    add("--per", metavar="COLUMN", help="a denominator, as in sales per visit")
+    add("--quantile", type=numbers, metavar="Q,R", help="compare quantiles; 0.5 is the median")
     text = "covariates to adjust for; default: those of a balanced design, or else none"
     add("--adjust", type=names, default=[], metavar="A,B", help=text)
     text = "covariates to pair the blocks on; default: the order of their labels"
@@ -61,7 +64,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--cluster", metavar="A,B", help=f"groups that were assigned whole; {_RECORDED} none")
     add("--weights", metavar="COLUMN", help="sampling weights")
     add("--received", metavar="COLUMN", help="the treatment taken, for the effect on compliers")
-    text = "test all effects against this, or each against its own, as in A=1,B=2; default: 0"
+    text = (
+        "test all effects against this, or each against its own, as in A=1,B=2; default: no effect"
+    )
     add("--null", type=_nulls, default=[0], metavar="X", help=text)
     add("--subgroup", metavar="COLUMN", help="analyse each of its values apart")
     text = "test that all effects, or these, equal their null"

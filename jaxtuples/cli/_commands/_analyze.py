@@ -15,7 +15,7 @@ from jaxtuples.cli._commands._cache import use_cache
 from jaxtuples.cli._files import Columns, Sheet, check_totals, fold, note, write_figure, write_sheet
 from jaxtuples.cli._input import one_or_more, open_columns, possible_titles, read_covariates
 
-_PASSED_ON = (*CHOICES, "order", "joint", "draws", "seed", "invert", "alpha")
+_PASSED_ON = (*CHOICES, "quantile", "order", "joint", "draws", "seed", "invert", "alpha")
 # Slips and other languages' spellings, but no other words, such as black or clock.
 _LIKE_BLOCK = re.compile(r"bll?o*c*k|blcok|bolck|lbock|bloque|bloc")
 
@@ -23,7 +23,7 @@ _LIKE_BLOCK = re.compile(r"bll?o*c*k|blcok|bolck|lbock|bloque|bloc")
 def run(options: argparse.Namespace) -> None:
     """Analyse, print, and write any files."""
     wanted = [*options.outcome, *(options.factors or [options.arm or "arm"]), *options.adjust]
-    wanted += [options.subgroup, options.weights, options.received, jtn.Record.DESIGN]
+    wanted += [options.subgroup, options.weights, options.received, options.per, jtn.Record.DESIGN]
     wanted += [*possible_titles(options.cluster), *possible_titles(options.block or "block")]
     columns = open_columns(options, wanted)
     blocks = one_or_more(columns, options.block)
@@ -42,6 +42,7 @@ def run(options: argparse.Namespace) -> None:
         "subgroup": options.subgroup and _ordered(columns, options.subgroup),
         "weights": options.weights and columns.numbers(options.weights),
         "received": options.received and columns.outcome(options.received),
+        "per": options.per and {options.per: columns.outcome(options.per)},
         "null": _null(options.null, is_factorial=source is None),
         **{name: getattr(options, name) for name in _PASSED_ON},
     }

@@ -19,7 +19,7 @@ from jaxtuples.designs import by_block, tabled
 from jaxtuples.estimators._base._by_arm import ByArm, ByColumn, sum_by
 from jaxtuples.estimators._base._estimator import Estimate, Experiment, with_status
 
-Method = TypeVar("Method", bound=Callable[..., Estimate])
+_Method = TypeVar("_Method", bound=Callable[..., Estimate])
 
 
 class Members(NamedTuple):
@@ -109,7 +109,7 @@ def ratio_metric(rows: Rows) -> Linearised:
     return Linearised(ratios, scores, flag((usual <= 0).any(), Status.NO_DENOMINATOR))
 
 
-def with_ratio_metrics(estimate: Method) -> Method:
+def with_ratio_metrics(estimate: _Method) -> _Method:
     """The `estimate` method of an estimator of means, extended to experiments that have `per`."""
 
     @functools.wraps(estimate)
@@ -119,4 +119,4 @@ def with_ratio_metrics(estimate: Method) -> Method:
         rows = Rows.of(experiment, self._mass)
         return rows.fit(ratio_metric(rows), functools.partial(estimate, self), contrast)
 
-    return cast(Method, extended)
+    return cast(_Method, extended)

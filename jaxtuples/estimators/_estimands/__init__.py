@@ -4,5 +4,15 @@ from jaxtuples.estimators._estimands._compliers import ComplierEstimate, Complie
 from jaxtuples.estimators._estimands._lee_bound import LeeBound
 from jaxtuples.estimators._estimands._logs import LogOdds, LogRatio
 from jaxtuples.estimators._estimands._quantile import Quantile
+from jaxtuples.estimators._estimands._scored import Scored, as_means
 
-__all__ = ["ComplierEstimate", "Compliers", "LeeBound", "LogOdds", "LogRatio", "Quantile"]
+__all__ = [
+    "ComplierEstimate",
+    "Compliers",
+    "LeeBound",
+    "LogOdds",
+    "LogRatio",
+    "Quantile",
+    "Scored",
+    "as_means",
+]

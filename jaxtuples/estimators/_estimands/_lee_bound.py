@@ -22,6 +22,7 @@ from jaxtuples.estimators._base import (
     Linearised,
     Potential,
     Rows,
+    ratio_metric,
     typical,
 )
 from jaxtuples.estimators._estimands._scored import Scored
@@ -47,8 +48,10 @@ class LeeBound(Scored):
         one_of("side", self.side, ("lower", "upper"))
 
     def estimate(self, experiment: Experiment, contrast: Contrast) -> Estimate:
-        rows, base = self._rows(experiment), self._base(experiment)
+        rows = self._rows(experiment)
         arms = _Responders(rows.by_arm, rows.outcomes, rows.answered)
+        # Settled before trimming, every bound of every contrast has the same formula.
+        base = self._base(experiment).settled(rows.scored(self._linearised(rows)))
 
         def one(weights: Float[Array, " arms"]) -> Estimate:
             bound = arms.linearised(weights if self.side == "lower" else -weights)
@@ -66,6 +69,13 @@ class LeeBound(Scored):
         responders, nu = _Responders(by_arm, y, answered), contrast.matrix.astype(y.dtype)
         bounds = jax.vmap(responders.linearised)(nu if self.side == "lower" else -nu)
         return (nu * bounds.offsets).sum(1) + bounds.level * contrast.totals().astype(y.dtype)
+
+    def _linearised(self, rows: Rows) -> Linearised:
+        """The responders' means."""
+        answered = jnp.ones_like(rows.outcomes) if rows.answered is None else rows.answered
+        origin = typical(rows.outcomes, answered)
+        totals = dataclasses.replace(rows, outcomes=answered * (rows.outcomes - origin))
+        return ratio_metric(dataclasses.replace(totals, per=answered))._replace(level=origin)
 
     def _rows(self, experiment: Experiment) -> Rows:
         """Those who did not respond count too, so the weights become part of the outcome."""

@@ -17,6 +17,7 @@ from jaxtuples.estimators._base import (
     MeansEstimator,
     Members,
     Rows,
+    ratio_metric,
 )
 from jaxtuples.estimators._names import as_estimator, default_estimator
 
@@ -55,6 +56,10 @@ class Scored(Estimator):
         outcomes = members.outcomes + take(experiment.outcomes - members.means, members.unit)
         return Rows(experiment, by_arm, outcomes, answered=members.answered, members=members)
 
+    @abc.abstractmethod
+    def _linearised(self, rows: Rows) -> Linearised:
+        """Each arm's quantity and the scores, before any contrast is chosen."""
+
     def _over(self, members: Members) -> "Scored":
         """This estimator, for the distribution of the units' members' outcomes."""
         return dataclasses.replace(self, _members=members)
@@ -63,10 +68,17 @@ class Scored(Estimator):
 class ArmQuantity(Scored):
     """Contrasts of a quantity that each arm has on its own."""
 
-    @abc.abstractmethod
-    def _linearised(self, rows: Rows) -> Linearised:
-        """The quantities and the scores."""
-
     def estimate(self, experiment: Experiment, contrast: Contrast) -> Estimate:
         rows = self._rows(experiment)
         return rows.fit(self._linearised(rows), self._base(experiment).estimate, contrast)
+
+
+def as_means(estimator: Estimator, experiment: Experiment) -> Experiment:
+    """The experiment whose arm means are this estimator's quantities, with their variance."""
+    if isinstance(estimator, Scored):
+        quantity = estimator._linearised(rows := estimator._rows(experiment))
+    elif experiment.per is not None:
+        quantity = ratio_metric(rows := Rows.of(experiment, estimator._mass))
+    else:
+        return experiment
+    return rows.scored(quantity._replace(offsets=quantity.offsets + quantity.level))

@@ -1,5 +1,6 @@
 """From outcomes, arms and blocks to a table of effects."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
@@ -12,13 +13,14 @@ from jaxtuples.numpy._analysis._arms import Arms
 from jaxtuples.numpy._analysis._blocks import blocks_of
 from jaxtuples.numpy._analysis._case import MOST_TESTED_TOGETHER, Findings, Question
 from jaxtuples.numpy._analysis._effects import Effects
+from jaxtuples.numpy._analysis._estimand import Estimand, from_logs, levels_of
 from jaxtuples.numpy._analysis._inputs import Case, Inputs
 from jaxtuples.numpy._analysis._layout import recognise
 from jaxtuples.numpy._analysis._method import Method
 from jaxtuples.numpy._analysis._options import Options
 from jaxtuples.numpy._analysis._redrawn import check_drawn
 from jaxtuples.numpy._analysis._result import Analysis
-from jaxtuples.numpy._inputs import Labels, check_alignment, warn
+from jaxtuples.numpy._inputs import Labels, check_alignment, named_columns, warn
 from jaxtuples.numpy._recording import drawing_of
 from jaxtuples.numpy._settings import pinned_to_cpu
 
@@ -33,9 +35,12 @@ def analyze(
     control: Any = None,
     contrast: Any = None,
     order: int | None = None,
+    scale: Literal["difference", "ratio", "odds_ratio"] = "difference",
+    per: Any = None,
+    quantile: float | Sequence[float] | None = None,
     variance: str = "auto",
     population: Literal["units", "sample", "blocks"] = "units",
-    missing: Literal["raise", "drop_blocks", "available"] = "raise",
+    missing: Literal["raise", "drop_blocks", "available", "bounds"] = "raise",
     irregular: Literal["keep", "drop_lacking", "drop", "raise"] = "keep",
     leftovers: Literal["drop", "include"] = "drop",
     adjust: Any = None,
@@ -70,6 +75,10 @@ def analyze(
         contrast: `"pairs"`; a mapping from names to `{arm: weight}`; or a matrix whose columns are
             the control and then the other arms in natural order.
         order: The most factors in a factorial effect, and in an alias that is named.
+        scale: Compare the arms by their `difference`, their `ratio` or their `odds_ratio`. The
+            estimate, interval and null are on that scale; a ratio's standard error is its log's.
+        per: Each row's denominator. An arm's mean becomes its total of `y` over its total of this.
+        quantile: Compare the arms' quantiles at this level, or at each of several.
         variance: `auto` is the paper's `tuples`, or `contrast_pairs` where neighbouring blocks
             demonstrably differ. Also `stratified`, `robust`, `block_cluster` and `fixed_effects`.
         population: What the effect is an average over.
@@ -77,6 +86,7 @@ def analyze(
             `sample`: only the units in this experiment.
             `blocks`: the population that whole blocks were drawn from, such as sites or twins.
         missing: Whether to leave out whole blocks with a missing outcome, or only those rows.
+            `bounds` gives Lee's bounds, which hold where the arms change who responds.
         irregular: `keep` blocks of any make-up, `drop_lacking` those that lack an arm, `drop` all
             whose make-up is not the commonest, or `raise` if there are any.
         leftovers: Whether to use the units that `design` marked as block -1.
@@ -90,7 +100,7 @@ def analyze(
         neighbours: Covariates on which to pair the blocks, instead of by their labels' order.
         subgroup: Baseline labels; each subgroup is analysed apart.
         null: The value that effects are tested against: one for all, by name, or one for each in
-            the order of the result's `names`.
+            the order of the result's `names`. The default is no effect, which for a ratio is 1.
         joint: Test that all the effects, or those named, equal their null together.
         multiplicity: Adjust p-values over all the effects. `max_t` widens the intervals too.
         draws: The number of assignments in a randomization test, which needs a `seed`.
@@ -100,7 +110,10 @@ def analyze(
         design: The plan that assigned these rows, in this order. If it was balanced, the test
             draws it again. Otherwise the test shuffles the arms within blocks.
     """
+    levels = levels_of(quantile)
     options = Options(
+        scale=scale,
+        quantile=levels[0] if levels else None,
         variance=variance,
         population=population,
         missing=missing,
@@ -117,10 +130,11 @@ def analyze(
         has_compliers=received is not None,
         has_blocks=block is not None,
         has_design=design is not None,
+        has_per=per is not None,
     )
     if block is None and neighbours is not None:
         raise ValueError("There are no blocks to pair. Give them, or leave out neighbours=.")
-    check_alignment(y, arm, block, adjust, cluster, weights, received, neighbours, subgroup)
+    check_alignment(y, arm, block, adjust, cluster, weights, received, neighbours, subgroup, per)
     inputs = Inputs.of(
         y,
         adjust=adjust,
@@ -129,6 +143,7 @@ def analyze(
         weights=weights,
         subgroup=subgroup,
         event=event,
+        per=per,
     )
     cases = inputs.cases()
     layout = recognise(
@@ -146,25 +161,39 @@ def analyze(
             "One column of take-up cannot serve every factorial effect. Give the factor that was "
             "taken up as the arm."
         )
-    effects = Effects.of(layout, contrast, order)
-    chosen, terms = effects.contrast, effects.terms or {}
+    effects = Effects.of(layout, contrast, order, is_ratio=options.is_ratio)
+    chosen, terms = effects.contrast, {} if options.is_bounded else effects.terms or {}
     if terms and chosen.shape[0] > MOST_TESTED_TOGETHER:
         warn(
             f"The terms are tested only with up to {MOST_TESTED_TOGETHER} effects, and there are "
             f"{chosen.shape[0]:,}. For those tests, pass a lower order=."
         )
         terms = {}
-    families = len(cases) if multiplicity == "max_t" else None
+    each = [dataclasses.replace(options, quantile=level) for level in levels] or [options]
+    families = len(cases) * len(each) if multiplicity == "max_t" else None
     nulls = options.nulls(null, chosen)
     question = Question(layout, inputs, chosen, nulls, options, families, terms, drawing)
-    findings = [_answer(question, case, is_alone=len(cases) == 1) for case in cases]
+    findings = [
+        _answer(
+            dataclasses.replace(question, options=asked), case, is_alone=len(cases) * len(each) == 1
+        )
+        for case in cases
+        for asked in each
+    ]
     for caution in dict.fromkeys(caution for found in findings for caution in found.cautions):
         warn(caution)
     for gap in inputs.gaps:
         if not gap.is_filled:
             warn(f"{gap.describe()} If the arm bears on which rows those are, that is a bias.")
+    denominator = None if per is None else next(iter(named_columns("per", per)))
+    estimand = Estimand(scale, denominator, levels, options.is_bounded)
     return _present(
-        question, effects, findings, clustered=cluster is not None, is_default=contrast is None
+        question,
+        effects,
+        estimand,
+        findings,
+        clustered=cluster is not None,
+        is_default=contrast is None,
     )
 
 
@@ -173,12 +202,14 @@ def _answer(question: Question, case: Case, *, is_alone: bool) -> Findings:
         return question.answer(case)
     except ValueError as error:
         group = "" if case.subgroup is None else f" in subgroup {case.subgroup}"
+        group += "" if (level := question.options.quantile) is None else f" at quantile {level:g}"
         raise ValueError(f"For {case.outcome}{group}: " * (not is_alone) + str(error)) from None
 
 
 def _present(
     question: Question,
     effects: Effects,
+    estimand: Estimand,
     findings: list[Findings],
     *,
     clustered: bool,
@@ -197,6 +228,9 @@ def _present(
     if options.multiplicity in ("holm", "benjamini_hochberg"):
         adjust_all = jax.jit(getattr(inference, options.multiplicity))
         columns["p_adjusted"] = np.asarray(adjust_all(columns["p_value"]))
+    null = question.null
+    if estimand.is_ratio:
+        columns, null = from_logs(columns), np.exp(null)
     ran = {name for found in findings for name in found.sample.formulas}
     counts = {found.counts for found in findings}
     is_named = options.variance == "auto" and ran in ({"tuples"}, {"contrast_pairs"})
@@ -217,6 +251,8 @@ def _present(
         gaps=inputs.gaps,
         shown=effects.shown,
         aliases=effects.aliases and effects.aliases * len(findings),
+        estimand=estimand,
+        arm_values=estimand.arm_values([found.arm_values for found in findings]),
         method=Method(
             variance=variance,
             alpha=float(options.alpha),
@@ -235,9 +271,7 @@ def _present(
             weighted=inputs.weights is not None,
             compliers=options.has_compliers,
             guessed=layout.arms.guessed if is_default else (),
-            null=dict(zip(names, question.null.tolist(), strict=True))
-            if np.ptp(question.null)
-            else float(question.null[0]),
+            null=dict(zip(names, null.tolist(), strict=True)) if np.ptp(null) else float(null[0]),
             blocked=options.has_blocks,
             blocks_hold_fractions=layout.schemes is not None,
             generators=generators_of(fraction, factors.names) if factors and fraction else (),

@@ -20,10 +20,18 @@ from jaxtuples.numpy._analysis._options import Options
 from jaxtuples.numpy._analysis._records import ArmSummary, FirstStage, JointResult, Sample, TermTest
 from jaxtuples.numpy._analysis._redrawn import Redrawn
 from jaxtuples.numpy._analysis._rows import Observed, Selection, arrange, select
-from jaxtuples.numpy._analysis._testing import Randomization, infer_each, infer_together, less_null
+from jaxtuples.numpy._analysis._testing import (
+    Randomization,
+    infer_bounds,
+    infer_each,
+    infer_together,
+    less_null,
+)
+from jaxtuples.numpy._inputs import rows_of
 from jaxtuples.numpy._recording import Drawing
 
 MOST_TESTED_TOGETHER = 256
+_ROUNDING = 1e-12
 
 
 class Findings(NamedTuple):
@@ -38,6 +46,7 @@ class Findings(NamedTuple):
     cautions: list[str]
     counts: tuple[int, ...] | None
     uses_neighbours: bool
+    arm_values: Float[np.ndarray, " arms"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,8 +72,13 @@ class Question:
         rows = select(layout, inputs, case, options)
         self._refuse_confounded(rows)
         data = arrange(layout, inputs, case.y, rows.kept, rows.counts, options)
-        fitted = self._estimate(data, options)
-        tested = infer_each(fitted.fit, self.null, np.float64(options.alpha), self.families)
+        if options.scale == "odds_ratio":
+            _refuse_other_than_shares(case, inputs, rows)
+        fitted, alpha = self._estimate(data, options), np.float64(options.alpha)
+        if fitted.upper is None:
+            tested = infer_each(fitted.fit, self.null, alpha, self.families)
+        else:
+            tested = infer_bounds(fitted.fit, fitted.upper, self.null, alpha), None
         columns, robust = jax.device_get(tested)
         if options.draws:
             columns |= self._randomization(data).each(fitted.fit)
@@ -81,14 +95,16 @@ class Question:
             [
                 *_cautions.about_rows(layout, case, rows, options),
                 *_cautions.about_response(
-                    layout, inputs, case, rows, np.array(arms.response_rates)
+                    layout, inputs, case, rows, np.array(arms.response_rates), options
                 ),
+                *_cautions.about_ties(layout, case, fitted, options),
                 *(why for why, holds in doubts.items() if holds),
                 *_cautions.about_fit(data, fitted, options),
                 *_cautions.about_outcomes(case, fitted, options, self.contrast, jointly=jointly),
             ],
             counts=data.counts if data.is_regular else None,
             uses_neighbours=bool(fitted.grouping.uses_neighbours),
+            arm_values=np.asarray(fitted.values),
         )
 
     def _randomization(self, data: Observed) -> Randomization:
@@ -120,9 +136,22 @@ class Question:
         if fitted.fit.status == Status.NO_TAKE_UP and isinstance(fitted.fit, ComplierEstimate):
             name = self.contrast.names[int(np.abs(fitted.fit.first_stage.estimate).argmin())]
             raise ValueError(f"For {name}: {Status.NO_TAKE_UP.message}")
+        if fitted.fit.status in (Status.NO_EVENT, Status.NOT_POSITIVE):
+            raise ValueError(self._why_no_ratio(fitted))
         if fitted.fit.status != Status.OK:
             raise ValueError(Status(int(fitted.fit.status)).message)
         return fitted
+
+    def _why_no_ratio(self, fitted: Fitted) -> str:
+        arm = int(fitted.means.argmin())
+        cause = f"Arm {self.layout.arms.name(arm)} has a mean of {fitted.means[arm]:.4g}"
+        if fitted.fit.status == Status.NOT_POSITIVE:
+            return f"{cause}, and a ratio needs positive means. Pass scale='difference'."
+        if self.options.scale == "odds_ratio" and fitted.means[arm] > _ROUNDING:
+            cause = "An arm has nothing but events"
+        else:
+            cause = f"Arm {self.layout.arms.name(arm)} has no event"
+        return f"{cause}, so a ratio is 0 or infinite. Pass scale='difference'."
 
     def _joint(self, case: Case, data: Observed, fit: Estimate) -> JointResult:
         options, (effects, _) = self.options, self.contrast.shape
@@ -147,7 +176,7 @@ class Question:
                 f"{refusal}: there are too few blocks to estimate the covariance of "
                 f"{len(names)} effects. For a randomization test, pass draws=9999 and seed=1."
             )
-        return JointResult(case.outcome, case.subgroup, names, statistic, p_value, exact)
+        return JointResult(self._title(case), case.subgroup, names, statistic, p_value, exact)
 
     def _term(
         self, case: Case, data: Observed, fit: Estimate, columns: dict[str, np.ndarray], term: str
@@ -161,7 +190,7 @@ class Question:
             exact = self.options.draws and float(columns["p_randomization"][first])
             tested = (float(gap / error) ** 2, float(columns["p_value"][first])) if error else None
             found = (*(tested or (None, None)), exact)
-        return TermTest(case.outcome, case.subgroup, term, len(rows), *found)
+        return TermTest(self._title(case), case.subgroup, term, len(rows), *found)
 
     def _together(
         self, data: Observed, fit: Estimate, tested: list[int]
@@ -182,12 +211,28 @@ class Question:
 
     def _arms(self, case: Case, rows: Selection, fitted: Fitted) -> ArmSummary:
         arm = self.layout.arm_of_unit[self.layout.unit_of_row]
+        seen = ~np.isnan(case.y)
         used, answered, invited = (
             np.bincount(arm[chosen], minlength=len(fitted.means))
-            for chosen in (rows.counts, rows.invited & ~np.isnan(case.y), rows.invited)
+            for chosen in (rows.counts & seen, rows.invited & seen, rows.invited)
         )
         columns = (tuple(values.tolist()) for values in (fitted.means, used, answered / invited))
-        return ArmSummary(case.outcome, case.subgroup, *columns)
+        return ArmSummary(self._title(case), case.subgroup, *columns)
+
+    def _title(self, case: Case) -> str:
+        level = self.options.quantile
+        return case.outcome + ("" if level is None else f", quantile {level:g}")
+
+
+def _refuse_other_than_shares(case: Case, inputs: Inputs, rows: Selection) -> None:
+    """A cluster's mean would hide such rows from the core."""
+    most = 1 if inputs.per is None else inputs.per
+    if (is_outside := rows.counts & ((case.y < 0) | (case.y > most))).any():
+        raise ValueError(
+            f"Odds need outcomes from 0 to {'1' if inputs.per is None else 'their denominator'}, "
+            f"and {case.outcome} is outside that in {rows_of(is_outside)}. Name the event with "
+            "event=, or pass scale='ratio'."
+        )
 
 
 def _sample(

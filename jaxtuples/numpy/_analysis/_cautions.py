@@ -70,7 +70,7 @@ def about_outcomes(
     remedy = "Pass draws=9999 and seed=1, and use the randomization p, which keeps its level."
     if options.adjustment == "cross_fit" and not options.has_design:
         remedy = f"{remedy} With cross-fitting, that needs the plan or the assignment file."
-    if np.asarray(contrast.totals()).any():
+    if options.is_bounded or np.asarray(contrast.totals()).any():
         remedy = "No randomization test applies here, so use more units or a less extreme outcome."
     elif options.draws:
         remedy = "Use the randomization p, which keeps its level."
@@ -79,9 +79,14 @@ def about_outcomes(
             "A standard error is 0, or only rounding error, so its test means nothing. Check that "
             f"the outcome varies. {remedy}"
         ]
-    name = case.outcome + ("" if case.subgroup is None else f" in subgroup {case.subgroup}")
+    name = _named(case)
     cause = f"{name} is too skewed for arms of these sizes"
-    if doubts.is_sparse:
+    if doubts.is_sparse and options.quantile is not None:
+        cause = (
+            f"{name} has only {float(fitted.regularity.events):.1f} units beyond its quantile "
+            f"{options.quantile:g} in the smallest arm"
+        )
+    elif doubts.is_sparse:
         cause = (
             f"{name} has few events: the smallest arm can expect only "
             f"{float(fitted.regularity.events):.1f} units away from the usual value"
@@ -153,11 +158,12 @@ def about_response(
     case: Case,
     selection: Selection,
     rates: Float[np.ndarray, " arms"],
+    options: Options,
 ) -> list[str]:
     """Test whether the arms affect response, as if that were the outcome."""
-    if not np.ptp(rates):
+    if options.is_bounded or not np.ptp(rates):
         return []
-    plain = inputs._replace(adjust=None, received=None, weights=None)
+    plain = inputs._replace(adjust=None, received=None, weights=None, per=None)
     kept = selection.kept | layout.blocks_with(selection.invited)
     data = arrange(layout, plain, ~np.isnan(case.y) * 1.0, kept, selection.invited, Options())
     contrast = Effects.of(layout).contrast
@@ -169,7 +175,28 @@ def about_response(
         f"{rates[arm]:.0%} in {layout.arms.name(int(arm))}"
         for arm in (rates.argmin(), rates.argmax())
     ]
+    others = options.estimands()
+    which = f" on the difference in means, leave out {listing(others)} and" if others else ","
     return [
         f"The response rates for {case.outcome} differ between the arms ({listing(ends)}). Those "
-        "who answered may not be comparable, which would bias the effects."
+        f"who answered may not be comparable, which would bias the effects. For bounds{which} pass "
+        "missing='bounds'."
     ]
+
+
+def about_ties(layout: Layout, case: Case, fitted: Fitted, options: Options) -> list[str]:
+    """Where an arm's outcomes give its quantile no slope."""
+    if fitted.is_tied is None or not fitted.is_tied.any():
+        return []
+    arms = np.flatnonzero(fitted.is_tied).tolist()
+    places = [f"{fitted.values[arm]:.6g} in {layout.arms.name(arm)}" for arm in arms]
+    test = "use" if options.draws else "pass draws=9999 and seed=1, and use"
+    return [
+        f"{_named(case)} has many ties near its quantile {options.quantile:g} ({listing(places)}), "
+        "so the estimate stands but its standard error, interval and p do not. Compare the shares "
+        f"above that value instead, or {test} the randomization p."
+    ]
+
+
+def _named(case: Case) -> str:
+    return case.outcome + ("" if case.subgroup is None else f" in subgroup {case.subgroup}")

@@ -31,7 +31,9 @@ class Effects(NamedTuple):
     partly_confounded: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, layout: Layout, chosen: Any = None, order: int | None = None) -> "Effects":
+    def of(
+        cls, layout: Layout, chosen: Any = None, order: int | None = None, *, is_ratio: bool = False
+    ) -> "Effects":
         """Those that `analyze` was asked for."""
         factors, fraction = layout.arms.factors, layout.arms.fraction
         if factors is None or chosen is not None:
@@ -44,7 +46,7 @@ class Effects(NamedTuple):
                 runs = chosen.on(fraction)[0] if is_full else chosen
                 is_named = isinstance(chosen, contrasts.OnRuns)
                 return cls(runs, aliases=None if is_named else ("+ its aliases",) * runs.shape[0])
-            return cls(_named(layout.arms, chosen))
+            return cls(_named(layout.arms, chosen, is_ratio=is_ratio))
         order = None if order is None else whole_number("order", order)
         if fraction is not None and not (fraction.is_whole and layout.schemes is None):
             return _kept(layout, order)
@@ -91,7 +93,7 @@ def _lowest_first(effects: Int[np.ndarray, " effects"]) -> Int[np.ndarray, " eff
     return np.lexsort([-effects, np.bitwise_count(effects)])
 
 
-def _named(arms: Arms, chosen: Any) -> contrasts.Contrast:
+def _named(arms: Arms, chosen: Any, *, is_ratio: bool) -> contrasts.Contrast:
     if isinstance(chosen, contrasts.Contrast):
         return chosen
     names = [arms.name(code) for code in range(len(arms.labels.levels))]
@@ -102,11 +104,18 @@ def _named(arms: Arms, chosen: Any) -> contrasts.Contrast:
             raise ValueError(
                 f"{len(names):,} arms give too many contrasts. Name the ones you need."
             )
-        return (contrasts.against_control if chosen is None else contrasts.all_pairs)(names)
+        pairs = (contrasts.against_control if chosen is None else contrasts.all_pairs)(names)
+        if not is_ratio:
+            return pairs
+        chosen = np.asarray(pairs)
     is_named = isinstance(chosen, Mapping)
     rows = chosen.values() if is_named else np.atleast_2d(np.asarray(chosen, float))
     weights = [_weights(arms, row, names) for row in rows]
-    titles = map(str, chosen) if is_named else (_spell(row, names) for row in weights)
+    titles = (
+        map(str, chosen)
+        if is_named
+        else ((_spell_ratio if is_ratio else _spell)(row, names) for row in weights)
+    )
     return contrasts.matrix(np.array(weights), names=list(titles))
 
 
@@ -134,3 +143,13 @@ def _spell(weights: Float[np.ndarray, " arms"], names: list[str]) -> str:
         if weight
     ]
     return " ".join(terms).removeprefix("+ ")
+
+
+def _spell_ratio(weights: Float[np.ndarray, " arms"], names: list[str]) -> str:
+    """Such as 'cash / control^0.5 / placebo^0.5'."""
+    terms = [
+        f"{'*' if weight > 0 else '/'} {name}{'' if abs(weight) == 1 else f'^{abs(weight):.3g}'}"
+        for weight, name in sorted(zip(weights, names, strict=True), key=lambda term: term[0] < 0)
+        if weight
+    ]
+    return " ".join(["1", *terms]).removeprefix("1 * ")

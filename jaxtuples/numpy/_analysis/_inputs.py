@@ -44,6 +44,7 @@ class Inputs(NamedTuple):
     subgroups: Labels | None
     events: tuple[Event, ...] = ()
     gaps: tuple[Gap, ...] = ()
+    per: Float[np.ndarray, " rows"] | None = None
 
     @classmethod
     def of(
@@ -56,6 +57,7 @@ class Inputs(NamedTuple):
         weights: Any,
         subgroup: Any,
         event: Any = None,
+        per: Any = None,
     ) -> "Inputs":
         """From columns and tables of any library."""
         outcomes = _outcomes(as_table("y", y), event)
@@ -65,6 +67,7 @@ class Inputs(NamedTuple):
         )
         near = None if neighbours is None else Covariates.of("neighbours", neighbours, rows)
         needed = {"received": taken and taken.values, "weights": _weights(weights, rows)}
+        needed["per"] = None if per is None else _denominators(per, rows)
         answered = np.isfinite([outcome.values for outcome in outcomes.values()]).sum(0) > 0
         covariates, gaps = _filled(adjust, answered)
         for name, column in needed.items():
@@ -79,6 +82,7 @@ class Inputs(NamedTuple):
             None if subgroup is None else _subgroups(subgroup, rows),
             tuple(each.event for each in (*outcomes.values(), taken) if each and each.event),
             tuple(gaps),
+            needed["per"],
         )
 
     @property
@@ -101,13 +105,13 @@ class Inputs(NamedTuple):
     def lacks(self, y: Float[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
         """The rows in which an outcome cannot be used."""
         absent = np.isnan(y)
-        for column in (self.received, self.weights):
+        for column in (self.received, self.weights, self.per):
             absent |= False if column is None else np.isnan(column)
         return absent
 
     def needed(self, outcome: str) -> str:
         """Such as 'score, or a weight,'."""
-        names = {"received": "what was received", "weights": "a weight"}
+        names = {"received": "what was received", "weights": "a weight", "per": "a denominator"}
         extra = "".join(f", or {names[gap.column]}" for gap in self.gaps if not gap.is_filled)
         return outcome + extra + "," * bool(extra)
 
@@ -149,6 +153,13 @@ def _weights(weights: Any, rows: int) -> Float[np.ndarray, " rows"] | None:
     if not (values > 0).any():
         raise ValueError("No row has a positive weight. Check that weights is the right column.")
     return values / np.nanmax(values)
+
+
+def _denominators(per: Any, rows: int) -> Float[np.ndarray, " rows"]:
+    (name, column), *others = as_table("per", per, rows).items()
+    if others:
+        raise ValueError("per must be one column. Analyse each denominator's outcomes apart.")
+    return as_outcome(name, column, takes_event=False).values
 
 
 def _subgroups(subgroup: Any, rows: int) -> Labels:

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from jaxtuples._text import listing, roman
 from jaxtuples.contrasts import Factors
+from jaxtuples.numpy._analysis._estimand import Estimand
 
 _POPULATIONS = {
     "units": "the population that the units were drawn from",
@@ -53,15 +54,18 @@ class Method(NamedTuple):
             return str(self.arms[arm])
         return Factors.of(self.factors).arm_name(self.arms[arm])
 
-    def describe(self) -> list[str]:
+    def describe(self, estimand: Estimand | None = None) -> list[str]:
         """Sentences for the foot of a table."""
         kind = "simultaneous " * (self.multiplicity == "max_t")
+        estimand = estimand or Estimand()
+        population = "the compliers among " * self.compliers + _POPULATIONS[self.population]
         lines = [
             f"Variance: {self.variance}, with {100 * (1 - self.alpha):g}% {kind}intervals.",
-            f"Effects are {'weighted ' * self.weighted}averages over "
-            f"{'the compliers among ' * self.compliers}{_POPULATIONS[self.population]}.",
+            *estimand.describe(
+                population, weighted=self.weighted, has_interactions=len(self.factors) > 1
+            ),
             self._blocks(),
-            *self._factorial(),
+            *self._factorial(estimand),
         ]
         if self.guessed:
             what = (
@@ -80,10 +84,10 @@ class Method(NamedTuple):
         if self.adjusted_for:
             how = ", by cross-fitting" * (self.adjustment == "cross_fit")
             lines.append(f"Adjusted for {listing(self.adjusted_for, 20)}{how}.")
-        if self.null:
+        if self.null != (usual := estimand.no_effect):
             each = self.null.items() if isinstance(self.null, dict) else [("all", self.null)]
-            values = [f"{value:g} for {name}" for name, value in each if value]
-            rest = ", and otherwise 0" * (len(values) < len(each))
+            values = [f"{value:g} for {name}" for name, value in each if value != usual]
+            rest = f", and otherwise {usual:g}" * (len(values) < len(each))
             lines.append(f"Tests are against {listing(values, len(values))}{rest}.")
         if self.multiplicity:
             lines.append(f"Adjusted p: {self.multiplicity}, over all the effects.")
@@ -105,13 +109,13 @@ class Method(NamedTuple):
         make_up = f"{sum(self.counts)} units" if self.factors else listing(parts)
         return f"Each block holds {make_up}{whole}."
 
-    def _factorial(self) -> list[str]:
+    def _factorial(self, estimand: Estimand) -> list[str]:
         steps = [
             f"{name} from {base} to {' or '.join(map(str, others))}"
             for name, (base, *others) in self.factors.items()
         ]
         lines = [f"Effects are of moving {listing(steps, 30)}."] * bool(steps)
-        if len(steps) > 1 and max(map(len, self.factors.values())) > 2:
+        if len(steps) > 1 and max(map(len, self.factors.values())) > 2 and not estimand.is_ratio:
             lines.append("An interaction of k factors is a difference of differences over 2^(k-1).")
         if self.resolution:
             lines.append(

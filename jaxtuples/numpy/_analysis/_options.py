@@ -11,7 +11,18 @@ from jaxtuples._checks import one_of, probability, whole_number
 from jaxtuples._choices import CHOICES
 from jaxtuples._text import listing, unknown
 from jaxtuples.contrasts import Contrast
-from jaxtuples.estimators import Adjusted, Blocked, Compliers, CrossFitted, Estimator, FixedEffects
+from jaxtuples.estimators import (
+    Adjusted,
+    Blocked,
+    Compliers,
+    CrossFitted,
+    Estimator,
+    FixedEffects,
+    LeeBound,
+    LogOdds,
+    LogRatio,
+    Quantile,
+)
 from jaxtuples.numpy._settings import key_of
 
 _MOST_DRAWS = 10_000_000
@@ -19,8 +30,13 @@ _MOST_DRAWS = 10_000_000
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Options:
-    """What `analyze` was asked, apart from the data. The last four say which data it was given."""
+    """What `analyze` was asked, apart from the data. The last five say which data it was given.
 
+    `quantile` is the one level in hand.
+    """
+
+    scale: str = "difference"
+    quantile: float | None = None
     variance: Any = "auto"
     population: Any = "units"
     missing: str = "raise"
@@ -37,6 +53,7 @@ class Options:
     has_compliers: bool = False
     has_blocks: bool = True
     has_design: bool = False
+    has_per: bool = False
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
@@ -59,13 +76,52 @@ class Options:
             self._check_cross_fitting()
         if not self.has_blocks:
             self._check_no_blocks()
+        self._check_estimand()
         self.plain()
+
+    @property
+    def is_ratio(self) -> bool:
+        """Whether effects are estimated through their logarithms."""
+        return self.scale != "difference"
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether effects get bounds."""
+        return self.missing == "bounds"
+
+    def estimands(self) -> list[str]:
+        """The options that ask for anything but a difference in means."""
+        asked = {
+            f"scale='{self.scale}'": self.is_ratio,
+            "per=": self.has_per,
+            "quantile=": self.quantile is not None,
+            "missing='bounds'": self.is_bounded,
+            "received=": self.has_compliers,
+        }
+        return [name for name, is_given in asked.items() if is_given]
+
+    def _check_estimand(self) -> None:
+        if len(asked := self.estimands()) > 1 + (self.is_ratio and self.has_per):
+            is_log = self.scale == "ratio" and self.quantile is not None
+            raise ValueError(
+                f"{asked[0]} and {asked[-1]} ask for different effects, and cannot be combined. "
+                "Leave out one."
+                + " For a ratio of quantiles, give the logarithm of the outcome."
+                * is_log
+            )
+        tests = {"draws=": self.draws, "joint=": self.joint}
+        tests["multiplicity='max_t'"] = self.multiplicity == "max_t"
+        if self.is_bounded and (given := [name for name, value in tests.items() if value]):
+            raise ValueError(
+                f"Bounds are tested one effect at a time, by their interval. Leave out {given[0]}, "
+                "and allow for several effects with multiplicity='holm'."
+            )
 
     def _check_no_blocks(self) -> None:
         for name, allowed in {
             "variance": ("auto", "stratified"),
             "population": ("units", "sample"),
-            "missing": ("available", "raise"),
+            "missing": ("available", "raise", "bounds"),
             "adjustment": ("linear",),
         }.items():
             if (chosen := getattr(self, name)) not in allowed:
@@ -100,7 +156,12 @@ class Options:
     def of_assignment(self) -> Estimator:
         """The estimator of the effects of being assigned."""
         adjusted = CrossFitted if self.adjustment == "cross_fit" else Adjusted
-        return adjusted(self.plain()) if self.adjusts else self.plain()
+        base = adjusted(self.plain()) if self.adjusts else self.plain()
+        if self.quantile is not None:  # Ties leave the estimate standing, with a warning.
+            return Quantile(np.float64(self.quantile), allow_ties=True, base=base)
+        if self.is_ratio:
+            return (LogRatio if self.scale == "ratio" else LogOdds)(base=base)
+        return LeeBound("lower", base=base) if self.is_bounded else base
 
     def estimator(self) -> Estimator:
         """The estimator of the effects that were asked for."""
@@ -116,7 +177,7 @@ class Options:
         return [list(names).index(name) for name in tested]
 
     def nulls(self, null: Any, contrast: Contrast) -> Float[np.ndarray, " effects"]:
-        """The value that each effect is tested against."""
+        """The value that each effect is tested against, or for a ratio its logarithm."""
         names = contrast.names
         if isinstance(null, Mapping):
             if strays := [name for name in null if name not in names]:
@@ -127,6 +188,8 @@ class Options:
         if not is_number or values.shape not in ((), (len(names),)):
             raise ValueError(f"null must be a finite number, or one for each of {listing(names)}.")
         values = np.broadcast_to(values.astype(float), len(names))
+        if self.is_ratio:
+            values = self._log_nulls(values)
         if self.has_compliers and (self.joint or self.draws) and np.ptp(values):
             raise ValueError("Joint and randomization tests on compliers take one null for all.")
         if self.draws and values.any() and not self.has_compliers:
@@ -137,3 +200,15 @@ class Options:
                     "needs. Leave out the effects that follow from the others."
                 )
         return values
+
+    def _log_nulls(self, ratios: Float[np.ndarray, " effects"]) -> Float[np.ndarray, " effects"]:
+        """No ratio is 0, so that default can stand for no effect on every scale."""
+        if (ratios < 0).any():
+            raise ValueError("The null of a ratio must be positive, such as 0.9 for 10% less.")
+        logs = np.log(np.where(ratios == 0, 1, ratios))
+        if self.draws and (logs.any() or self.invert):
+            raise ValueError(
+                "A randomization test of a ratio is only of no effect. Leave out "
+                f"{'invert=' if self.invert else 'null='}, or pass scale='difference'."
+            )
+        return logs

@@ -58,7 +58,7 @@ class ArmSummary(NamedTuple):
     counts: tuple[int, ...]
     response_rates: tuple[float, ...]
 
-    def describe(self, method: Method) -> str:
+    def describe(self, method: Method, kind: str = "means") -> str:
         """A line for the foot of a table."""
         shows_rates = min(self.response_rates) < 1
         parts = [
@@ -68,7 +68,7 @@ class ArmSummary(NamedTuple):
             for arm in range(min(len(self.means), _MOST_ARMS_SHOWN))
         ]
         more = len(self.means) - len(parts)
-        return f"{title(self)}, arm means: {'; '.join(parts)}{f'; {more:,} more' * bool(more)}."
+        return f"{title(self)}, arm {kind}: {'; '.join(parts)}{f'; {more:,} more' * bool(more)}."
 
 
 class Gap(NamedTuple):

@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 
 from jaxtuples._optional import require
 from jaxtuples._text import format_table
+from jaxtuples.numpy._analysis._estimand import Estimand
 from jaxtuples.numpy._analysis._method import Method
 from jaxtuples.numpy._analysis._records import (
     ArmSummary,
@@ -28,7 +29,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_ROWS_SHOWN, _WIDEST_ALIASES = 256, 40
+_BOUNDS = ("bound_low", "bound_high")
 _HEADINGS = {
+    "bound_low": "lower bound",
+    "bound_high": "upper bound",
     "estimate": "estimate",
     "std_error": "std. error",
     "ci_low": "lower",
@@ -52,6 +56,10 @@ class Analysis:
     says which labels counted as 1, for each column that held labels, and `gaps` what became
     of rows that lack a covariate, a weight or their take-up. From `randomization_low` to
     `randomization_high` are the constant effects that the randomization test does not reject.
+
+    `estimand` says what the effects are of. For a ratio, `std_error` is that of its logarithm. With
+    `bounds`, `estimate` is their midpoint and `std_error` the larger of their two. `arm_values` has
+    each sample's quantiles or ratio metrics. With several quantiles, a sample repeats for each.
     """
 
     names: Sequence[str]
@@ -65,11 +73,14 @@ class Analysis:
     p_randomization: Float[np.ndarray, " effects"] | None = None
     randomization_low: Float[np.ndarray, " effects"] | None = None
     randomization_high: Float[np.ndarray, " effects"] | None = None
+    bounds: Float[np.ndarray, "effects 2"] | None = None
     samples: tuple[Sample, ...]
     arms: tuple[ArmSummary, ...] = ()
+    arm_values: Float[np.ndarray, "samples arms"] | None = None
     first_stage: tuple[FirstStage, ...] = ()
     joint: tuple[JointResult, ...]
     method: Method
+    estimand: Estimand = dataclasses.field(default_factory=Estimand)
     shown: Int[np.ndarray, " effects"] | None = None
     aliases: tuple[str, ...] | None = None
     terms: tuple[TermTest, ...] = ()
@@ -102,6 +113,8 @@ class Analysis:
             "events": [event._asdict() for event in self.events],
             "gaps": [gap._asdict() for gap in self.gaps],
             "method": self.method._asdict(),
+            "estimand": self.estimand._asdict(),
+            "arm_values": None if self.arm_values is None else self.arm_values.tolist(),
         }
 
     def to_json(self) -> str:
@@ -120,14 +133,19 @@ class Analysis:
 
     def plot(self) -> "Figure":
         """A forest plot, as a matplotlib figure."""
-        label = f"Effect, with {100 * (1 - self.method.alpha):g}% interval"
+        label = f"{self.estimand.label()}, with {100 * (1 - self.method.alpha):g}% interval"
         values = (each[self._order] for each in (self.estimate, self.ci_low, self.ci_high))
-        return forest_plot(self._titles(), *values, label=label)
+        bounds = None if self.bounds is None else self.bounds[self._order]
+        is_ratio = self.estimand.is_ratio
+        return forest_plot(self._titles(), *values, label=label, bounds=bounds, is_ratio=is_ratio)
 
     def plot_half_normal(self) -> "Figure":
         """A half-normal plot, in which the few real effects of a factorial stand out."""
         errors = np.where(self.std_error > 0, self.std_error, np.inf)
-        return half_normal_plot(self._titles(), (self.estimate / errors)[self._order])
+        effects = np.log(self.estimate) if self.estimand.is_ratio else self.estimate
+        if self.bounds is not None:  # The least effect that they allow.
+            effects = np.clip(0, *self.bounds.T)
+        return half_normal_plot(self._titles(), (effects / errors)[self._order])
 
     def columns(self, rows: Sequence[int] | None = None) -> dict[str, list[Any]]:
         """The table of effects, or these rows of it."""
@@ -139,10 +157,13 @@ class Analysis:
         columns: dict[str, list[Any]] = {"outcome": [sample.outcome for sample in owners]}
         if self.samples[0].subgroup is not None:
             columns["subgroup"] = [sample.subgroup for sample in owners]
+        if levels := self.estimand.quantiles:
+            columns["quantile"] = [levels[row // each % len(levels)] for row in rows]
         columns["names"] = [self.names[row] for row in rows]
         if self.aliases is not None:
             columns["aliases"] = [self.aliases[row] for row in rows]
-        values = {field: getattr(self, field) for field in _HEADINGS}
+        values = {} if self.bounds is None else dict(zip(_BOUNDS, self.bounds.T, strict=True))
+        values |= {field: getattr(self, field) for field in _HEADINGS if field not in _BOUNDS}
         return columns | {f: v[list(rows)].tolist() for f, v in values.items() if v is not None}
 
     @property
@@ -157,10 +178,12 @@ class Analysis:
                 f"{n} {_short(self.aliases[int(row)])}"
                 for n, row in zip(names, self._order, strict=True)
             ]
-        if len(self.samples) == 1:
+        if len(self.samples) == 1 and not self.estimand.quantiles:
             return names
         header, rows, _ = self._table(len(self.names))
         owner = header.index("effect")
+        if self.estimand.quantiles:
+            rows = [[*row[: owner - 1], f"quantile {row[owner - 1]}"] for row in rows]
         return [", ".join([*row[:owner], name]) for row, name in zip(rows, names, strict=True)]
 
     def _table(self, most: int) -> tuple[list[str], list[list[str]], int]:
@@ -171,24 +194,33 @@ class Analysis:
         rows = zip(
             *([*map(_cell, [f] * len(v), v, errors)] for f, v in columns.items()), strict=True
         )
-        header = [_HEADINGS.get(field, field.replace("names", "effect")) for field in columns]
+        headings = _HEADINGS | self.estimand.headings()
+        header = [headings.get(field, field.replace("names", "effect")) for field in columns]
         return header, [list(row) for row in rows], labels
 
     def _notes(self) -> list[str]:
-        lines = [event.describe() for event in self.events] + self.method.describe()
+        lines = [event.describe() for event in self.events] + self.method.describe(self.estimand)
         if self.randomization_low is not None:
             lines.append("Its interval holds the constant effects that it does not reject.")
         lines += [gap.describe() for gap in self.gaps]
         if self.aliases is not None:
             chains = {self.names[row]: self.aliases[row] for row in self._order.tolist()}
             lines += [f"In full: {n} {tail}." for n, tail in chains.items() if _short(tail) != tail]
-        for sample, arms in zip(self.samples, self.arms, strict=True):
-            lines += [sample.describe(), arms.describe(self.method)]
+        for number, sample in enumerate(self.samples):
+            if not number or sample != self.samples[number - 1]:  # Quantiles share their rows.
+                lines.append(sample.describe())
+            lines.append(self._describe_arms(number))
         lines += [record.describe() for record in (*self.first_stage, *self.terms, *self.joint)]
         dropped = (s.left_out["irregular"] + s.left_out["incomplete_block"] for s in self.samples)
         if self.method.uses_neighbours and not self.method.neighbours and any(dropped):
             lines.append("The blocks that remain are paired anew, in the same order.")
         return lines
+
+    def _describe_arms(self, sample: int) -> str:
+        if self.arm_values is None:
+            return self.arms[sample].describe(self.method)
+        arms = self.arms[sample]._replace(means=tuple(self.arm_values[sample].tolist()))
+        return arms.describe(self.method, "ratios" if self.estimand.per else "quantiles")
 
 
 def _short(aliases: str) -> str:

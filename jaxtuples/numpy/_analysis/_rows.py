@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 from jaxtuples import matching
 from jaxtuples._text import counted
 from jaxtuples.designs import Assignment, Confounding, tabled
-from jaxtuples.estimators import Experiment
+from jaxtuples.estimators import Estimator, Experiment, Members, Scored
 from jaxtuples.numpy._analysis._inputs import Case, Inputs
 from jaxtuples.numpy._analysis._layout import MUCH, Layout
 from jaxtuples.numpy._analysis._options import Options
@@ -23,7 +23,7 @@ class Observed(eqx.Module):
 
     `counts` is the usual make-up of a block, and `is_regular` says that every block has it.
     With `is_even`, all the weights are the same, and the core can do without them. `units` are
-    their numbers in the layout.
+    their numbers in the layout. Quantiles and bounds need the rows that are their `members`.
     """
 
     outcomes: Float[np.ndarray, " units"]
@@ -39,6 +39,14 @@ class Observed(eqx.Module):
     confounding: Confounding | None = None
     is_even: bool = eqx.field(static=True, default=False)
     units: Int[np.ndarray, " units"] | None = None
+    per: Float[np.ndarray, " units"] | None = None
+    members: Members | None = None
+
+    def given_to(self, estimator: Estimator) -> Estimator:
+        """The estimator, told of any members."""
+        if self.members is None or not isinstance(estimator, Scored):
+            return estimator
+        return estimator._over(self.members)
 
     def experiment(self) -> Experiment:
         """Blocks of one make-up, or else strata."""
@@ -57,7 +65,7 @@ class Observed(eqx.Module):
                 exchangeable=True,
             )
         weights = None if self.is_even else self.weights
-        columns = (self.outcomes, self.covariates, weights, self.received)
+        columns = (self.outcomes, self.covariates, weights, self.received, self.per)
         y, *others = (None if column is None else jnp.asarray(column) for column in columns)
         assert y is not None
         return Experiment(y, assignment, *others)
@@ -86,7 +94,7 @@ def select(layout: Layout, inputs: Inputs, case: Case, options: Options) -> Sele
     kept, invited = eligible if is_cut else with_members, case.in_group & eligible[block]
     absent = invited & case.absent
     incomplete, emptied = layout.blocks_with(absent), np.zeros_like(kept)
-    if incomplete.any() and options.missing != "drop_blocks":
+    if incomplete.any() and options.missing not in ("drop_blocks", "bounds"):
         answers = layout.cells(invited & ~absent)
         emptied = ((answers == 0) & (layout.cells(invited) >= _LARGE_CELL)).any(1) & answers.any(1)
     if incomplete.any() and options.missing == "raise":
@@ -127,8 +135,27 @@ def select(layout: Layout, inputs: Inputs, case: Case, options: Options) -> Sele
             f"{layout.arms.name(int(observed.argmin()))}, and a variance needs two. "
             + ("Pass missing='available'." if could_keep else "Use more data.")
         )
+    if options.is_bounded:  # Those who did not respond are part of the estimate.
+        counts, reasons["missing"] = _asked(inputs, case, invited & ~dropped[block]), absent & False
+        if inputs.weights is not None:
+            reasons["no_weight"] = invited & ~dropped[block] & ~counts
     left_out = {reason: int((rows & case.in_group).sum()) for reason, rows in reasons.items()}
     return Selection(kept & ~dropped, counts, invited, emptied & ~dropped, left_out)
+
+
+def _asked(
+    inputs: Inputs, case: Case, rows: Bool[np.ndarray, " rows"]
+) -> Bool[np.ndarray, " rows"]:
+    """Weights that only responders have would hide the very non-response that bounds allow for."""
+    if (weights := inputs.weights) is None:
+        return rows
+    silent = rows & np.isnan(case.y)
+    if np.isnan(weights[rows]).any() or (silent.any() and not weights[silent].any()):
+        raise ValueError(
+            "Bounds need a weight for every row, those with no outcome too. Give the weights with "
+            "which the rows were sampled, or leave out weights=."
+        )
+    return rows & (weights > 0)
 
 
 def arrange(
@@ -177,8 +204,19 @@ def arrange(
             "Cross-fitting needs four or more blocks of one make-up, and no leftovers. Pass "
             + ("leftovers='drop'." if has_leftovers else "adjustment='linear'.")
         )
+    answered = ~np.isnan(y)
+    y, members = np.where(answered, y, 0), None
+    outcomes = means(y)
+    if options.is_bounded or (options.quantile is not None and layout.units < len(y)):
+        place = np.zeros(layout.units, np.int32)
+        place[units] = np.arange(len(units))
+        unit = place[layout.unit_of_row]
+        parts = mass / np.where(weights > 0, weights, 1)[unit]
+        members = Members._make(
+            [unit, parts, y, outcomes, answered * 1.0 if options.is_bounded else None]
+        )
     return Observed(
-        means(y),
+        outcomes,
         inputs.adjust and np.column_stack([means(column) for column in inputs.adjust.values.T]),
         weights,
         None if inputs.received is None else means(inputs.received),
@@ -191,6 +229,8 @@ def arrange(
         confounding=confounding,
         is_even=not np.ptp(weights),
         units=units,
+        per=None if inputs.per is None else means(inputs.per),
+        members=members,
     )
 
 

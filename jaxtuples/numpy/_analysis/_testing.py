@@ -43,6 +43,28 @@ def infer_each(
 
 
 @jit_with(ONCE)
+def infer_bounds(
+    lower: Estimate,
+    upper: Estimate,
+    null: Float[ArrayLike, " effects"],
+    alpha: Float[ArrayLike, ""],
+) -> dict[str, Any]:
+    """The columns of the table, for effects that lie between two bounds."""
+    found = inference.imbens_manski(lower, upper, alpha=alpha, null=null)
+    assert lower.df is not None
+    assert upper.df is not None
+    return {
+        "estimate": (lower.estimate + upper.estimate) / 2,
+        "std_error": jnp.maximum(lower.std_error, upper.std_error),
+        "df": jnp.minimum(lower.df, upper.df),
+        "bounds": jnp.sort(jnp.stack([lower.estimate, upper.estimate], 1)),
+        "p_value": found.p_value,
+        "ci_low": found.low,
+        "ci_high": found.high,
+    }
+
+
+@jit_with(ONCE)
 def infer_together(
     fit: Estimate, hypothesis: Float[ArrayLike, "tested effects"], null: Float[ArrayLike, " tested"]
 ) -> inference.JointTest:
@@ -100,7 +122,7 @@ class Randomization:
             "assignment": experiment.assignment,
             "contrast": contrast,
             "draws": int(options.draws or 0),
-            "estimator": options.of_assignment(),
+            "estimator": self.data.given_to(options.of_assignment()),
             "covariates": covariates,
             "weights": experiment.weights,
             "received": experiment.received,

@@ -29,9 +29,16 @@ def balance_plot(names: Sequence[str], gaps: Float[np.ndarray, " rows"]) -> "Fig
 
 
 def forest_plot(
-    names: Sequence[str], estimate: np.ndarray, low: np.ndarray, high: np.ndarray, label: str
+    names: Sequence[str],
+    estimate: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    label: str,
+    *,
+    bounds: Float[np.ndarray, "effects 2"] | None = None,
+    is_ratio: bool = False,
 ) -> "Figure":
-    """Estimates with their intervals."""
+    """Estimates, or bars between their bounds, with their intervals. Ratios get a log axis."""
     if len(names) > _MOST_ROWS:
         raise ValueError(
             f"A forest plot shows at most {_MOST_ROWS} effects, not {len(names):,}. Limit the "
@@ -40,10 +47,15 @@ def forest_plot(
     figure, axes = _rows(names, label)
     is_open, rows = np.isinf(high - low), np.arange(len(names))
     lengths = np.where(is_open, 0, [estimate - low, high - estimate])
-    axes.errorbar(estimate, rows, xerr=lengths, fmt="o")
+    axes.errorbar(estimate, rows, xerr=lengths, fmt="o" if bounds is None else "none")
+    if bounds is not None:
+        axes.hlines(rows, *bounds.T, linewidth=7)
+        axes.plot(bounds, rows, "|", color="C0", markersize=12)
+    if is_ratio:
+        _label_logs(axes)
     for row in rows[is_open]:
         axes.axhline(row, linestyle=":")  # An unbounded interval.
-    axes.axvline(0, color="grey", linewidth=0.8)
+    axes.axvline(float(is_ratio), color="grey", linewidth=0.8)
     return legible(figure)
 
 
@@ -128,6 +140,19 @@ def curves_plot(panels: Mapping[str, Mapping[str, Curve]], along: str, label: st
         for text in legend.get_texts():
             text.set_parse_math(False)
     return legible(figure)
+
+
+def _label_logs(axes: "Axes") -> None:
+    """A logarithmic axis through 1 with plain numbers, however narrow it is."""
+    from matplotlib import ticker  # Optional, and known by now to be there.
+
+    axes.set_xscale("log")
+    low, high = axes.get_xlim()
+    span = max(high, 1) / min(low, 1)
+    steps = ticker.LogLocator(subs=(1, 2, 5) if span < 1000 else (1,))
+    axes.xaxis.set_major_locator(ticker.MaxNLocator(7, steps=[1, 2, 5, 10]) if span < 6 else steps)
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_locator(ticker.NullLocator())
 
 
 def _rows(names: Sequence[str], label: str) -> tuple["Figure", "Axes"]:
