@@ -1,11 +1,15 @@
 """Data generating processes: a key gives a `Population`."""
 
 from jaxtuples.dgps._calibrated import Calibrated
+from jaxtuples.dgps._even import even_dimensions as even_dimensions
+from jaxtuples.dgps._even import even_sample as even_sample
 from jaxtuples.dgps._finite import FinitePopulation
+from jaxtuples.dgps._finite import fixed_sample as fixed_sample
 from jaxtuples.dgps._frozen import refuse_frozen_outcomes as refuse_frozen_outcomes
 from jaxtuples.dgps._function import FromFunction
 from jaxtuples.dgps._pilot import FromPilot
 from jaxtuples.dgps._pilot import event_scale as event_scale
+from jaxtuples.dgps._process import Denominator as Denominator
 from jaxtuples.dgps._process import Population, Process
 from jaxtuples.dgps._process import is_unitwise as is_unitwise
 from jaxtuples.dgps._process import takes_units_alone as takes_units_alone

@@ -22,6 +22,11 @@ class _Fixed(Source):
         )
 
 
+def fixed_sample(source: Source) -> Sample | None:
+    """The units of a finite population, if this is the source of one."""
+    return source.sample if isinstance(source, _Fixed) else None
+
+
 class FinitePopulation(Process):
     """One draw of `units` units from `process`. The truth is those units' own arm means."""
 
@@ -46,6 +51,13 @@ class FinitePopulation(Process):
 
     def received(self, sample: Sample, arm: Int[Array, " units"]) -> Float[Array, " units"] | None:
         return self.process.received(sample, arm)
+
+    def per(self, sample: Sample, arm: Int[Array, " units"]) -> Float[Array, " units"] | None:
+        return self.process.per(sample, arm)
+
+    @property
+    def _has_per(self) -> bool:
+        return self.process._has_per
 
     def means(self) -> Float[Array, " arms"]:
         return self._population.means()

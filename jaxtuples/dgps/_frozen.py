@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from jaxtuples._kernels.frozen import refuse_frozen_draws
 from jaxtuples.dgps._finite import FinitePopulation
-from jaxtuples.dgps._process import Process
+from jaxtuples.dgps._process import Process, all_shown
 from jaxtuples.dgps._sources import Sample
 
 
@@ -21,12 +21,9 @@ def refuse_frozen_outcomes(process: Process, like: Sample) -> None:
 
         return jax.tree.map(resized, like), jax.ShapeDtypeStruct((units,), jnp.int32)
 
-    def reveal(units: int, sample: Sample, arm: Array) -> list[Any]:
-        return [each(sample, arm) for each in (process.outcomes, process.weights, process.received)]
-
     refuse_frozen_draws(
         process,
-        reveal,
+        lambda _, sample, arm: all_shown(process, sample, arm),
         inputs,
         len(like.noise),
         remedy=(

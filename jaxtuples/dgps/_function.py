@@ -21,6 +21,7 @@ class FromFunction(Process):
     `covariates` is a number of standard normals, a table to resample, or a `Source`.
     With several independent `noises`, `noise` has shape (units, noises).
     `parameters` are traced. The true arm means are integrated unless `means` gives them.
+    For a ratio metric, `per` takes the same arguments and gives each unit's denominator.
     """
 
     function: Callable[..., Float[Array, " units"]]
@@ -28,6 +29,7 @@ class FromFunction(Process):
     parameters: dict[str, PyTree[Array | np.ndarray]]
     known_means: Float[Array | np.ndarray, " arms"] | None
     arms: int = eqx.field(static=True)
+    _per: Callable[..., Float[Array, " units"]] | None = None
 
     def __init__(
         self,
@@ -38,8 +40,11 @@ class FromFunction(Process):
         parameters: dict[str, Any] | None = None,
         means: Float[ArrayLike, " arms"] | None = None,
         noises: int = 1,
+        per: Callable[..., Float[Array, " units"]] | None = None,
     ):
-        self.function = function
+        if per is not None and not callable(per):
+            raise TypeError(f"per must be a function of x, arm and noise, not {per!r}.")
+        self.function, self._per = function, per
         self.arms = whole_number("arms", arms, least=2)
         if isinstance(covariates, Source):
             self.source = covariates
@@ -53,8 +58,14 @@ class FromFunction(Process):
         self.known_means = None if means is None else unrounded(means)
 
     def outcomes(self, sample: Sample, arm: Int[Array, " units"]) -> Float[Array, " units"]:
-        parameters = jax.tree.map(jnp.asarray, self.parameters)
-        return self.function(sample.covariates, arm, sample.noise, **parameters)
+        return self._apply(self.function, sample, arm)
+
+    def per(self, sample: Sample, arm: Int[Array, " units"]) -> Float[Array, " units"] | None:
+        return None if self._per is None else self._apply(self._per, sample, arm)
+
+    @property
+    def _has_per(self) -> bool:
+        return self._per is not None or type(self).per is not FromFunction.per
 
     @property
     def integrates(self) -> bool:
@@ -62,3 +73,7 @@ class FromFunction(Process):
 
     def means(self) -> Float[Array, " arms"]:
         return super().means() if self.known_means is None else jnp.asarray(self.known_means)
+
+    def _apply(self, function: Callable[..., Array], sample: Sample, arm: Array) -> Array:
+        parameters = jax.tree.map(jnp.asarray, self.parameters)
+        return function(sample.covariates, arm, sample.noise, **parameters)

@@ -1,6 +1,7 @@
 """What a data generating process is."""
 
 import abc
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -39,6 +40,15 @@ class Process(eqx.Module):
     def received(self, sample: Sample, arm: Int[Array, " units"]) -> Float[Array, " units"] | None:
         """How much of the treatment each unit takes in its arm, where take-up is partial."""
         return None
+
+    def per(self, sample: Sample, arm: Int[Array, " units"]) -> Float[Array, " units"] | None:
+        """Each unit's denominator in its arm, for a ratio metric such as revenue per visit."""
+        return None
+
+    @property
+    def _has_per(self) -> bool:
+        """False if it is known to give no denominator."""
+        return type(self).per is not Process.per
 
     def take_up(self) -> Float[Array, " arms"]:
         """The arm means of `received`. Override this where they are known."""
@@ -81,13 +91,16 @@ class Process(eqx.Module):
         return Population(self, self.source(key, unit_count(units)))
 
 
+def all_shown(process: Process, sample: Sample, arm: Int[Array, " units"]) -> list[Any]:
+    """Whatever an experiment observes of these units."""
+    parts = process.outcomes, process.weights, process.received, process.per
+    return [part(sample, arm) for part in parts]
+
+
 def takes_units_alone(process: Process, like: Sample) -> bool:
     """Whether its trace shows that no unit's place or company matters, for samples `like` this."""
-
-    def reveal(sample: Sample, arm: Array) -> list[Any]:
-        return [each(sample, arm) for each in (process.outcomes, process.weights, process.received)]
-
-    return is_rowwise(reveal, like, jax.ShapeDtypeStruct((1,), jnp.int32))
+    arm = jax.ShapeDtypeStruct((1,), jnp.int32)
+    return is_rowwise(functools.partial(all_shown, process), like, arm)
 
 
 def is_unitwise(process: Process) -> Bool[Array, ""] | bool:
@@ -133,6 +146,17 @@ class Received(Process):
         return self.process.weights(sample, arm)
 
 
+class Denominator(Received):
+    """Another process's `per`, as an outcome."""
+
+    def __init__(self, process: Process):
+        super().__init__(process)
+
+    def outcomes(self, sample: Sample, arm: Int[Array, " units"]) -> Float[Array, " units"]:
+        per = self.process.per(sample, arm)
+        return jnp.ones(len(arm), sample.noise.dtype) if per is None else per
+
+
 class Population(eqx.Module):
     """Units whose outcomes are computed once their arms are known."""
 
@@ -159,6 +183,13 @@ class Population(eqx.Module):
     def received(self, arm: Int[Array, " units"]) -> Float[Array, " units"] | None:
         """What the units take under the assignment `arm`, if take-up is partial."""
         return self.process.received(self.sample, arm)
+
+    def per(self, arm: Int[Array, " units"]) -> Float[Array, " units"] | None:
+        """The units' denominators under the assignment `arm`, if the process has any."""
+        if (per := self.process.per(self.sample, arm)) is None:
+            return None
+        one_per_unit(f"The denominators of {type(self.process).__name__}", per, len(arm))
+        return floating(per)
 
     def means(self) -> Float[Array, " arms"]:
         """These units' own arm means, of all their potential outcomes."""

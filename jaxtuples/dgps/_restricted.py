@@ -30,6 +30,13 @@ class Restricted(Process):
     def received(self, sample: Sample, arm: Int[Array, " units"]) -> Float[Array, " units"] | None:
         return self.process.received(sample, self.fraction.arm_of(arm))
 
+    def per(self, sample: Sample, arm: Int[Array, " units"]) -> Float[Array, " units"] | None:
+        return self.process.per(sample, self.fraction.arm_of(arm))
+
+    @property
+    def _has_per(self) -> bool:
+        return self.process._has_per
+
     def moments(
         self, sample: Sample, arm: Int[Array, " units"]
     ) -> tuple[Float[Array, " units"], Float[Array, " units"]]:

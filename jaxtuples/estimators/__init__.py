@@ -32,6 +32,16 @@ from jaxtuples.estimators._formulas import (
 from jaxtuples.estimators._formulas import FactorialEffects as FactorialEffects
 from jaxtuples.estimators._formulas import NeighbourEstimator as NeighbourEstimator
 from jaxtuples.estimators._formulas import factorial_effects as factorial_effects
+from jaxtuples.estimators._host import Aim as Aim
+from jaxtuples.estimators._host import Answer as Answer
+from jaxtuples.estimators._host import OnHost
+from jaxtuples.estimators._host import aim_of as aim_of
+from jaxtuples.estimators._host import answer_of as answer_of
+from jaxtuples.estimators._host import name_of as name_of
+from jaxtuples.estimators._host import takes as takes
+from jaxtuples.estimators._host import uses_per as uses_per
+from jaxtuples.estimators._host import widened as widened
+from jaxtuples.estimators._names import BY_NAME as BY_NAME
 from jaxtuples.estimators._names import as_estimator as as_estimator
 from jaxtuples.estimators._names import default_estimator as default_estimator
 from jaxtuples.estimators._pooled import MOST_COEFFICIENTS as MOST_COEFFICIENTS
@@ -53,6 +63,7 @@ __all__ = [
     "LeeBound",
     "LogOdds",
     "LogRatio",
+    "OnHost",
     "Pooled",
     "PooledEstimate",
     "Quantile",

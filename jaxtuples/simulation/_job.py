@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -14,19 +14,36 @@ from jaxtuples._checks import is_traced, is_transformed
 from jaxtuples._editions import Edition
 from jaxtuples._kernels.platforms import platform
 from jaxtuples._status import Status
-from jaxtuples.simulation._diagnosing import Labels, Stream, Studies, Study, Summary, add_batch
+from jaxtuples.estimators import OnHost
+from jaxtuples.simulation._diagnosing import (
+    Labels,
+    Stream,
+    Studies,
+    Study,
+    Summary,
+    Sums,
+    add_batch,
+)
 from jaxtuples.simulation._hosts import as_sent, explaining_lost_hosts
 from jaxtuples.simulation._options import Options
 from jaxtuples.simulation._planning import (
+    KEPT,
     Plan,
     Rows,
     Scenario,
+    find_truths,
     refuse_unsound,
-    truths,
     warn_if_rounded,
 )
 from jaxtuples.simulation._provenance import checkpoint_settings, scenario_settings
-from jaxtuples.simulation._running import Runner, chunk_of, collect, on_platform_of, run_traced
+from jaxtuples.simulation._running import (
+    Hosting,
+    Runner,
+    chunk_of,
+    collect,
+    on_platform_of,
+    run_traced,
+)
 from jaxtuples.simulation._storing import Checkpoint, identify
 from jaxtuples.theory import warn_if_copies
 
@@ -50,6 +67,10 @@ class Job:
             )
             for name, scenario in scenarios.items()
         ]
+        self._functions = [
+            scenario.estimator.function if isinstance(scenario.estimator, OnHost) else None
+            for scenario in scenarios.values()
+        ]
         plan = Plan(
             list(scenarios.values()),
             options.units,
@@ -65,7 +86,7 @@ class Job:
         if not (plan.tests or options.checkpoint or is_transformed()):
             self._start()  # It needs no truths, so XLA can compile it while they are found.
         with on_platform_of(options.devices):
-            found = truths(plan)
+            found = find_truths(plan, self._edition, options.truth_units)
         self._plan = plan.with_truths([truth.values for truth in found]) if plan.tests else plan
         if is_traced((self._key, plan, found)):
             if options.stream or options.checkpoint or options.memory or options.devices:
@@ -82,23 +103,37 @@ class Job:
     def run(self) -> Studies:
         """Every replication, or their sums."""
         plan, options = self._plan, self._options
+        raised = self._checkpoint.exceptions if self._checkpoint else ()
+        hosting = Hosting(plan, self._functions, options.start, raised)
         if self._runner is None:
-            return self._traced()
-        if isinstance(options.stream, Stream):
-            return self._summaries(self._runner, options.stream)
+            return self._traced(hosting)
+        stream = options.stream if isinstance(options.stream, Stream) else None
         with explaining_lost_hosts():
-            rows = collect(plan, self._runner, self._checkpoint, None, options.progress).rows()
+            add = stream and self._adder(stream)
+            done = collect(plan, self._runner, hosting, self._checkpoint, add, options.progress)
         self._edition.traced()
+        hosting.warn()
+        if stream:
+            for truth, sums in zip(self._truths, done.sums, strict=True):
+                warn_if_rounded(truth.level, np.asarray(sums.own.deviation()))
+            return self._summaries(done.sums, stream, hosting)
+        rows = [each.tidied() for each in done.rows()]
         for truth, each in zip(self._truths, rows, strict=True):
-            warn_if_rounded(truth.level, np.asarray(each.std_error[:64]))
-        return self._studies(*jax.device_put((rows, [truth.values for truth in self._truths])))
+            with np.errstate(invalid="ignore"):
+                steps = abs(np.diff(each.estimate[:64], axis=0))
+            errors = steps if each.std_error is None else each.std_error[:64]
+            warn_if_rounded(truth.level, np.asarray(errors))
+        truths = [(truth.values, truth.error) for truth in self._truths]
+        return self._studies(jax.device_put(rows), jax.device_put(truths), hosting)
 
     @explaining_lost_hosts()
     def _start(self) -> None:
         options, key = self._options, _splittable(self._key)
         if options.checkpoint is not None:
             values = [truth.values for truth in self._truths]
-            settings = checkpoint_settings(self._key, self._plan, options, self._names, values)
+            settings = checkpoint_settings(
+                self._key, self._plan, options, self._names, values, self._functions
+            )
             self._checkpoint = Checkpoint(options.checkpoint, settings, identify(self._plan, key))
             if self._checkpoint.is_from_first_release:
                 self._plan, key = self._plan.with_first_matchers(), self._key
@@ -115,55 +150,73 @@ class Job:
         )
         self._edition.traced()
 
-    def _traced(self) -> Studies:
+    def _traced(self, hosting: Hosting) -> Studies:
         plan, replications = self._plan, self._options.replications
         chunk = chunk_of(plan, replications, platform(), self._options.chunk)
         key, start = _splittable(self._key), self._options.start
-        found = plan.by_scenario(run_traced(plan, key, replications, chunk, start))
+        found = hosting.note(plan.by_scenario(run_traced(plan, key, replications, chunk, start)))
         rows = [
             each._replace(status=jnp.where(truth.is_sound, each.status, int(Status.UNKNOWN_TRUTH)))
             for each, truth in zip(found, self._truths, strict=True)
         ]
-        return self._studies(rows, [truth.values for truth in self._truths])
+        return self._studies(rows, [(truth.values, truth.error) for truth in self._truths], hosting)
 
-    def _studies(self, rows: list[Rows], truths: list[Any]) -> Studies:
-        parts = zip(self._names, rows, truths, self._plan.names, self._labels, strict=True)
-        shared: dict[str, Any] = {
-            "assignments": self._plan.assignments,
-            "start": self._options.start,
-        }
-        return Studies(
-            {
-                name: Study(**each._asdict(), truth=truth, names=names, labels=labels, **shared)
-                for name, each, truth, names, labels in parts
-            }
-        )
+    def _studies(self, rows: list[Rows], truths: list[Any], hosting: Hosting) -> Studies:
+        studies, names = {}, self._plan.names
+        for index, name in enumerate(self._names):
+            labels, (truth, error) = self._labelled(index, hosting), truths[index]
+            studies[name] = Study(
+                **{field: getattr(rows[index], field) for field in KEPT},
+                truth=truth,
+                truth_se=None if self._is_exact(index) else error,
+                names=names[index],
+                labels=labels,
+                assignments=self._plan.assignments,
+                start=self._options.start,
+            )
+        return Studies(studies)
 
-    def _summaries(self, runner: Runner, stream: Stream) -> Studies:
-        plan, values = self._plan, [truth.values for truth in self._truths]
-        add = functools.partial(
+    def _adder(self, stream: Stream) -> Any:
+        sizes = dict(zip(self._names, map(len, self._plan.names), strict=True))
+        return functools.partial(
             add_batch,
-            truths=values,
+            truths=[truth.values for truth in self._truths],
             stream=stream,
-            baselines=stream.baselines(dict(zip(self._names, map(len, plan.names), strict=True))),
-            assignments=plan.assignments,
+            baselines=stream.baselines(sizes),
+            assignments=self._plan.assignments,
         )
-        with explaining_lost_hosts():
-            done = collect(plan, runner, self._checkpoint, add, self._options.progress)
-        self._edition.traced()
-        for truth, sums in zip(self._truths, done.sums, strict=True):
-            warn_if_rounded(truth.level, np.asarray(sums.own.deviation()))
-        parts = zip(self._names, done.sums, values, plan.names, self._labels, strict=True)
-        return Studies(
-            {
-                name: Summary(sums, truth, names, stream.alpha, labels, start=self._options.start)
-                for name, sums, truth, names, labels in parts
-            }
+
+    def _summaries(self, sums: Sequence[Sums], stream: Stream, hosting: Hosting) -> Studies:
+        summaries, names, is_of_samples = {}, self._plan.names, self._plan.keeps_sample_truth
+        for index, (name, truth) in enumerate(zip(self._names, self._truths, strict=True)):
+            summaries[name] = Summary(
+                sums[index],
+                truth.values,
+                names[index],
+                stream.alpha,
+                self._labelled(index, hosting),
+                start=self._options.start,
+                truth_se=None if is_of_samples or self._is_exact(index) else truth.error,
+            )
+        return Studies(summaries)
+
+    def _is_exact(self, index: int) -> bool:
+        """Beside a simulated truth, one that is not has an error of 0."""
+        units = self._truths[index].units
+        return units is None or (not is_traced(units) and not units)
+
+    def _labelled(self, index: int, hosting: Hosting) -> Labels:
+        """With what the run has shown. A checkpoint may hold later replications too."""
+        units, stop = self._truths[index].units, self._options.start + self._options.replications
+        return dataclasses.replace(
+            self._labels[index].with_default(hosting.defaults[index]),
+            exceptions=tuple(each for each in hosting.exceptions[index] if each[0] < stop),
+            truth_units=0 if units is None or is_traced(units) else int(units),
         )
 
     def _record(self) -> None:
         """Note in each scenario's labels what its results will come from."""
-        found = scenario_settings(self._key, self._plan, self._options)
+        found = scenario_settings(self._key, self._plan, self._options, self._functions)
         self._labels = [
             dataclasses.replace(labels, settings=settings)
             for labels, settings in zip(self._labels, found, strict=True)

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-from jaxtuples._checks import one_of, unit_count, whole_number
+from jaxtuples._checks import MOST_INDEXED, one_of, unit_count, whole_number
 from jaxtuples.simulation._diagnosing import Stream
 from jaxtuples.simulation._planning import TESTS
 from jaxtuples.simulation._storing import PathLike
@@ -28,12 +28,17 @@ class Options:
     memory: int | None = None
     devices: Sequence[Any] | str | None = None
     progress: bool = True
+    truth_units: int | None = None
 
     def __post_init__(self) -> None:
         self.units = unit_count(self.units)
         for name in ("replications", "assignments", "chunk", "memory"):
             if (value := getattr(self, name)) is not None or name not in ("chunk", "memory"):
                 setattr(self, name, whole_number(name, value))
+        if self.truth_units is not None:
+            self.truth_units = whole_number("truth_units", self.truth_units)
+            if self.truth_units > MOST_INDEXED:
+                raise ValueError(f"truth_units can be at most {MOST_INDEXED:,}. Use fewer.")
         self.start = whole_number("start", self.start, least=0)
         if self.start + self.replications > _MOST_REPLICATIONS:
             raise ValueError(

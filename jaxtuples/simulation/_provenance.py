@@ -26,10 +26,16 @@ def checkpoint_settings(
     options: Options,
     names: Sequence[Any],
     truths: Sequence[Float[np.ndarray, " contrasts"]],
+    functions: Sequence[Any],
 ) -> Settings:
-    """Of all the scenarios together, for any number of replications."""
+    """Of all the scenarios together, for any number of replications.
+
+    `functions` has that of each scenario's `OnHost`, or None. No plan holds them.
+    """
     own = options.stream.diagnosands if isinstance(options.stream, Stream) else None
-    return _shared(key, options) | describe(
+    hosted = [function for function in functions if function is not None]
+    shared = _shared(key, options) | (describe_with_code("OnHost", hosted) if hosted else {})
+    return shared | describe(
         start=options.start,
         tests=" ".join(plan.tests),
         stream=options.stream,
@@ -43,7 +49,9 @@ def checkpoint_settings(
     )
 
 
-def scenario_settings(key: PRNGKeyArray, plan: Plan, options: Options) -> list[Settings]:
+def scenario_settings(
+    key: PRNGKeyArray, plan: Plan, options: Options, functions: Sequence[Any]
+) -> list[Settings]:
     """Of each scenario, for any range of replications and in any company."""
     shared = _shared(key, options) | describe(tests=" ".join(sorted(set(plan.tests))))
     if isinstance(stream := options.stream, Stream):
@@ -61,7 +69,8 @@ def scenario_settings(key: PRNGKeyArray, plan: Plan, options: Options) -> list[S
         | designs[group.design]
         | contrasts[group.contrast]
         | estimators[group.estimator]
-        for group, row in places
+        | ({} if function is None else describe_with_code("estimator.function", function))
+        for (group, row), function in zip(places, functions, strict=True)
     ]
 
 

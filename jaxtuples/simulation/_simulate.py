@@ -37,6 +37,7 @@ class _Running(TypedDict, total=False):
     memory: int | None
     devices: Sequence[Any] | str | None
     progress: bool
+    truth_units: int | None
 
 
 @overload
@@ -97,6 +98,7 @@ def simulate(
     memory: int | None = None,
     devices: Sequence[Any] | str | None = None,
     progress: bool = True,
+    truth_units: int | None = None,
 ) -> Study | Summary | Studies:
     """Draw, assign and estimate `replications` times, and return a `Study`.
 
@@ -110,7 +112,7 @@ def simulate(
         contrast: The effects to estimate.
         units: In each replication.
         replications: How many to run.
-        estimator: By default the design's usual one.
+        estimator: By default the design's usual one. Each is judged by its own `estimand`.
         start: The number of the first replication. `merge` joins ranges that were run apart.
         assignments: Replications that share each sample and its matching.
         target: Judge estimates by the population's effects, or by each sample's own.
@@ -123,6 +125,8 @@ def simulate(
             runs one, and half of an accelerator's.
         devices: Those to shard over, or a platform such as `"cpu"`; by default all, on every host.
         progress: Show a bar on long runs in a terminal.
+        truth_units: The size of the population in which a truth is simulated, where an estimand
+            has no formula, as a quantile has none. By default it follows `units`.
     """
     combined = Grid.of(dgp, design, contrast, estimator)
     options = _options(locals())
@@ -146,6 +150,7 @@ def simulate_scenarios(
     memory: int | None = None,
     devices: Sequence[Any] | str | None = None,
     progress: bool = True,
+    truth_units: int | None = None,
 ) -> Studies:
     """Like `simulate`, for named scenarios that need not form a grid or have the same arms."""
     named = Grid(dict(scenarios), {name: {"scenario": name} for name in scenarios})

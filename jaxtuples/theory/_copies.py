@@ -81,9 +81,11 @@ def _fitted_by_design(design: designs.Design, columns: int, units: int | None) -
 
 def _fitted_by_estimator(estimator: Any, columns: int) -> int:
     chosen = estimators.as_estimator(estimator) if isinstance(estimator, str) else estimator
-    chosen = chosen.base if isinstance(chosen, estimators.Compliers) else chosen
-    is_adjusting = isinstance(chosen, estimators.Adjusted | estimators.CrossFitted)
-    return _width(chosen, columns) if is_adjusting else 0
+    if isinstance(chosen, estimators.Adjusted | estimators.CrossFitted):
+        return _width(chosen, columns)
+    base = getattr(chosen, "base", None)  # As of Compliers or Quantile.
+    is_ours = type(chosen).__module__.startswith("jaxtuples.")
+    return _fitted_by_estimator(base, columns) if base is not None and is_ours else 0
 
 
 def _width(part: Any, columns: int) -> int:

@@ -57,6 +57,8 @@ class Moments(NamedTuple):
         refuse_frozen_outcomes(dgp, nodes)
         if dgp.weights(nodes, jnp.zeros(len(mass), jnp.int32)) is not None:
             raise ValueError("The theory does not cover attrition or cluster sizes. Use simulate.")
+        if dgp.per(nodes, jnp.zeros(len(mass), jnp.int32)) is not None:
+            raise ValueError("The theory does not cover a process with per. Use simulate.")
 
         def of_arm(arm: Array) -> tuple[Array, Array]:
             mean, variance = dgp.moments(nodes, jnp.full(len(mass), arm))

@@ -67,7 +67,9 @@ def test_files_of_format_2_open_grow_and_merge(tmp_path, name, saved):
     later = run(60, 100, stream=stream)
     with pytest.warns(UserWarning, match="cannot check .*: key, .*dgp, design, contrast, estim"):
         merged = merge([later, old])
-    assert old["odds"].labels.values == whole["odds"].labels.values
+    labels = dict(whole["odds"].labels.values)
+    assert dict(old["odds"].labels.values) == labels | {"estimator": "default"}
+    assert dict(merged["odds"].labels.values) == labels
     for found, expected in [
         (old, run(0, 60, stream=stream)),
         (run(0, 60, stream=stream, checkpoint=path), old),
@@ -77,6 +79,14 @@ def test_files_of_format_2_open_grow_and_merge(tmp_path, name, saved):
         chex.assert_trees_all_close(found, expected, rtol=1e-4, atol=1e-4)
     with pytest.raises(ValueError, match="truth was"):
         merge([old, run(60, 100, stream=stream, dgp=jt.dgps.TwoFactor(3, 0.3))])
+
+
+@pytest.mark.parametrize(("name", "saved"), [("rows", "study"), ("sums", "summary")])
+def test_files_of_format_3_open_grow_and_merge(tmp_path, name, saved):
+    stream, path = name == "sums" and PAIRED, shutil.copy(STORED / f"{name}_3.ckpt", tmp_path)
+    merged = merge([load(STORED / f"{saved}_3.npz"), run(60, 100, stream=stream)])
+    for found in merged, run(0, 100, stream=stream, checkpoint=path):
+        chex.assert_trees_all_close(found, run(0, 100, stream=stream), rtol=1e-4, atol=1e-4)
 
 
 def test_a_later_range_is_those_rows_of_the_whole():

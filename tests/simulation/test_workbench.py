@@ -274,7 +274,7 @@ def test_a_report_in_every_form(grid, tmp_path):
         "bias",
         "bias_mc_se",
     ]
-    assert frame.iloc[7, :5].tolist() == [0.5, "Bernoulli", "default", 120, "arm_2 - arm_0"]
+    assert frame.iloc[7, :5].tolist() == [0.5, "Bernoulli", "robust", 120, "arm_2 - arm_0"]
     assert frame.mse[7] == studies[0.5, 120].diagnose().mse.value[1]
     raw = report.replications().query("dgp == 0.5 and units == 120 and replication == 9")
     assert raw.estimate.tolist() == studies[0.5, 120].estimate[9].tolist()

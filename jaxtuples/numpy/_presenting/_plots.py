@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 Curve = list[tuple[Any, float, float]]  # Places along an axis, values, and their errors.
 
 _MOST_ROWS, _MOST_NAMED, _MOST_PANELS = 200, 5, 36
+_MARKERS, _LETTERS_ACROSS = "osD^vP*", 36
 
 
 def balance_plot(names: Sequence[str], gaps: Float[np.ndarray, " rows"]) -> "Figure":
@@ -109,8 +110,10 @@ def power_plot(
     return legible(figure)
 
 
-def curves_plot(panels: Mapping[str, Mapping[str, Curve]], along: str, label: str) -> "Figure":
-    """Named curves in named panels, with bands of two standard errors."""
+def curves_plot(
+    panels: Mapping[str, Mapping[str, Curve]], along: str, label: str, lines: str
+) -> "Figure":
+    """Named curves in named panels on common scales, with two standard errors on each side."""
     if len(panels) > _MOST_PANELS:
         raise ValueError(
             f"That is {len(panels)} panels, and the limit is {_MOST_PANELS}. Report fewer studies."
@@ -118,26 +121,44 @@ def curves_plot(panels: Mapping[str, Mapping[str, Curve]], along: str, label: st
     columns = min(len(panels), 3)
     rows = -(-len(panels) // columns)
     figure = new_figure(1.8 + 3.4 * columns, 3 * rows)
-    grid = figure.subplots(rows, columns, squeeze=False).ravel()
-    handles: dict[str, Any] = dict.fromkeys(name for curves in panels.values() for name in curves)
-    for axes, (title, curves) in zip(grid, panels.items(), strict=False):
-        places = list(dict.fromkeys(point[0] for curve in curves.values() for point in curve))
-        is_numeric = all(isinstance(place, numbers.Real) for place in places)
-        if not is_numeric:
-            axes.set_xticks(range(len(places)), list(map(str, places)), parse_math=False)
+    grid = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel()
+    named = [each for curves in panels.values() for each in curves.items()]
+    handles: dict[str, Any] = dict.fromkeys(name for name, _ in named)
+    places = list(dict.fromkeys(point[0] for _, curve in named for point in curve))
+    is_numeric = all(isinstance(place, numbers.Real) for place in places)
+    for index, (axes, (title, curves)) in enumerate(zip(grid, panels.items(), strict=False)):
         for name, curve in curves.items():
             points = ((at if is_numeric else places.index(at), *rest) for at, *rest in curve)
-            (x, y, error), color = np.transpose(sorted(points)), f"C{list(handles).index(name)}"
-            (handles[name],) = axes.plot(x, y, "o-", color=color, markersize=3)
-            axes.fill_between(x, y - 2 * error, y + 2 * error, color=color, alpha=0.2, linewidth=0)
+            (x, y, error), line = np.transpose(sorted(points)), list(handles).index(name)
+            color, marker = f"C{line}", _MARKERS[line % len(_MARKERS)]
+            x = x if is_numeric else x + 0.4 * ((line + 0.5) / len(handles) - 0.5)  # Side by side.
+            style = {"marker": marker, "markersize": 4, "linestyle": "-" if is_numeric else ""}
+            (handles[name],) = axes.plot(x, y, color=color, **style)
+            if is_numeric:
+                axes.fill_between(x, y - 2 * error, y + 2 * error, color=color, alpha=0.2, lw=0)
+            else:  # Nothing lies between two names.
+                axes.vlines(x, y - 2 * error, y + 2 * error, color=color)
         axes.set_title(title, fontsize="medium", parse_math=False)
-        axes.set_xlabel(along)
-        axes.set_ylabel(label, parse_math=False)
+        axes.grid(axis="y", color="0.92")
+        axes.set_axisbelow(True)
+        if not is_numeric:
+            names = list(map(str, places))
+            is_crowded = max(map(len, names)) * len(names) > _LETTERS_ACROSS
+            slant: Any = {"rotation": 30, "ha": "right"} if is_crowded else {}
+            axes.tick_params(labelbottom=index + columns >= len(panels))
+            axes.set_xticks(range(len(names)), names, parse_math=False, **slant)
+            axes.set_xlim(-0.5, len(names) - 0.5)
+        if index + columns >= len(panels):  # No panel is below it.
+            axes.tick_params(labelbottom=True)
+            axes.set_xlabel(along, parse_math=False)
+        if not index % columns:
+            axes.set_ylabel(label, parse_math=False)
     for unused in grid[len(panels) :]:
         unused.remove()
     if any(handles):
-        legend = figure.legend(handles.values(), handles, loc="outside right upper", frameon=False)
-        for text in legend.get_texts():
+        where = {"loc": "outside right upper", "frameon": False, "title": lines}
+        legend = figure.legend(handles.values(), handles, **where)
+        for text in (*legend.get_texts(), legend.get_title()):
             text.set_parse_math(False)
     return legible(figure)
 

@@ -1,7 +1,9 @@
 """A simulation's diagnosands as one tidy table."""
 
 import dataclasses
-from collections.abc import Hashable, Mapping, Sequence
+import itertools
+from collections import Counter
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,16 +18,22 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _NOTE = "Monte Carlo standard errors in brackets."
+_MOST_EXCEPTIONS = 5
+_COLUMNS = "contrast replication sample estimate std_error df truth sample_truth status"
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Report:
-    """A row for each scenario and contrast: its `axes`, and each diagnosand with its error."""
+    """A row for each scenario and contrast: its `axes`, and each diagnosand with its error.
+
+    Keys that are named tuples give an axis for each field, after the axis of the whole key.
+    """
 
     axes: tuple[str, ...]
     diagnosands: tuple[str, ...]
     rows: tuple[dict[str, Any], ...]
     studies: Studies
+    _split: tuple[str, ...] = ()  # The axes that their fields stand in for.
 
     def summary(self, diagnosands: Sequence[str] | None = None) -> str:
         """The axes that vary, and the usual diagnosands or those named."""
@@ -36,7 +44,9 @@ class Report:
 
     def to_frame(self) -> Any:
         """A pandas data frame, with a column `<name>_mc_se` after each diagnosand."""
-        return require("pandas", "files").DataFrame(list(self.rows))
+        pairs = ((name, f"{name}_mc_se") for name in self.diagnosands)
+        columns = [*self.axes, *itertools.chain(*pairs)]
+        return require("pandas", "files").DataFrame(list(self.rows), columns=columns)
 
     def to_latex(self, diagnosands: Sequence[str] | None = None) -> str:
         """`summary` as a table that needs the booktabs package."""
@@ -47,15 +57,16 @@ class Report:
     def replications(self) -> Any:
         """A pandas data frame with a row for each replication of each scenario and contrast."""
         pandas, frames = require("pandas", "files"), []
+        places = _places(self.studies, self.diagnosands)[0]
         for name, study in self.studies.items():
             if not isinstance(study, Study):
                 raise ValueError("A streaming run keeps no replications. Run it without stream=.")
             number, contrast = np.indices(study.estimate.shape).reshape(2, -1)
             number = number + study.start
-            labels = {axis: [label] * len(number) for axis, label in _labels(name, study).items()}
+            labels = {axis: [label] * len(number) for axis, label in places[name].items()}
             values = {
                 "estimate": study.estimate,
-                "std_error": study.std_error,
+                "std_error": np.nan if study.std_error is None else study.std_error,
                 "df": np.inf if study.df is None else study.df,
                 "truth": study.truth,
                 **({} if study.sample_truth is None else {"sample_truth": study.sample_truth}),
@@ -75,11 +86,14 @@ class Report:
         """One diagnosand along one axis, with bands of two Monte Carlo errors.
 
         `along` is by default the units, if they vary. Each value of the axis `lines` has a line,
-        and the other axes make panels.
+        and the other axes make panels, which share their scales.
         """
         varying = self._varying()
+        if self._is_estimator_the_designs() and "estimator" not in (along, lines):
+            varying = [axis for axis in varying if axis != "estimator"]
         along = along or ("units" if "units" in varying else varying[0])
-        others = [axis for axis in varying if axis != along]
+        whole = tuple(axis for axis in self._split if axis in (along, lines))
+        others = [a for a in varying if a != along and not (whole and self._follows(a, whole))]
         lines = lines or next((a for a in ("estimator", "design", *others) if a in others), None)
         self._check([diagnosand])
         for axis in filter(None, (along, lines)):
@@ -90,11 +104,20 @@ class Report:
             title = ", ".join(f"{axis} {row[axis]}" for axis in others if axis != lines)
             curve = panels.setdefault(title, {}).setdefault(str(row[lines]) if lines else "", [])
             curve.append((row[along], row[diagnosand], row[f"{diagnosand}_mc_se"]))
-        return curves_plot(panels, along, diagnosand)
+        return curves_plot(panels, along, diagnosand, lines or "")
 
     def _varying(self) -> list[str]:
         varying = [axis for axis in self.axes if len({row[axis] for row in self.rows}) > 1]
-        return varying or ["contrast"]
+        return [axis for axis in varying if axis not in self._split] or ["contrast"]
+
+    def _follows(self, axis: str, causes: Sequence[str]) -> bool:
+        """Whether rows that agree in those axes agree in this one."""
+        seen = {(*(row[cause] for cause in causes), row[axis]) for row in self.rows}
+        return len(seen) == len({each[:-1] for each in seen})
+
+    def _is_estimator_the_designs(self) -> bool:
+        is_chosen = any("estimator" in study.labels.axes for study in self.studies.values())
+        return not is_chosen and self._follows("estimator", ["design"])
 
     def _check(self, names: Sequence[str]) -> None:
         if strays := [name for name in names if name not in self.diagnosands]:
@@ -116,8 +139,15 @@ class Report:
         return [*axes, *names], rows, len(axes)
 
     def _notes(self) -> list[str]:
-        fixed = [f"{a} {self.rows[0][a]}" for a in self.axes if a not in self._varying()]
-        return [f"Throughout: {', '.join(fixed)}."] * bool(fixed) + [_NOTE]
+        shown = (*self._varying(), *self._split)
+        fixed = [f"{axis} {self.rows[0][axis]}" for axis in self.axes if axis not in shown]
+        raised = {
+            f"{dict(study.labels.values).get('estimator')} raised {text.rstrip('.')}.": None
+            for study in self.studies.values()
+            for _, text in study.exceptions
+        }
+        notes = [f"Throughout: {', '.join(fixed)}."] * bool(fixed)
+        return [*notes, _NOTE, *list(raised)[:_MOST_EXCEPTIONS]]
 
 
 def report(
@@ -133,9 +163,8 @@ def report(
     if not studies or not all(isinstance(study, Study | Summary) for study in studies.values()):
         raise TypeError("report takes what simulate returns, before it is diagnosed.")
     results = studies.diagnose(alpha=alpha, baseline=baseline, diagnosands=diagnosands)
-    labels = {name: _labels(name, study) for name, study in studies.items()}
-    if len({tuple(each.values()) for each in labels.values()}) < len(labels):
-        labels = {name: each | {"scenario": name} for name, each in labels.items()}
+    taken = {title for result in results.values() for title in result.diagnosands}
+    labels, split = _places(studies, taken)
     axes = [*dict.fromkeys(axis for each in labels.values() for axis in each), "contrast"]
     rows, names = [], {}
     for name, result in results.items():
@@ -151,7 +180,40 @@ def report(
             place | {"contrast": contrast} | {title: each[row] for title, each in columns.items()}
             for row, contrast in enumerate(result.names)
         ]
-    return Report(tuple(axes), tuple(names), tuple(rows), studies)
+    # The first study may lack some, as one with no standard error does.
+    fullest = max(results.values(), key=lambda result: len(result.diagnosands)).diagnosands
+    titles = tuple(dict.fromkeys([*fullest, *names]))
+    return Report(tuple(axes), titles, tuple(rows), studies, split)
+
+
+def _places(
+    studies: Studies, taken: Collection[str]
+) -> tuple[dict[Any, dict[str, Any]], tuple[str, ...]]:
+    """Each study's value on every axis, and the axes whose keys are named tuples of one kind."""
+    labels = {name: _labels(name, study) for name, study in studies.items()}
+    if len({tuple(each.values()) for each in labels.values()}) < len(labels):
+        labels = {name: each | {"scenario": name} for name, each in labels.items()}
+    axes = [*dict.fromkeys(axis for each in labels.values() for axis in each)]
+    fields: dict[str, tuple[str, ...]] = {}
+    for axis in axes:
+        kinds = {
+            getattr(labels[name].get(axis), "_fields", dict(study.labels.fields).get(axis))
+            for name, study in studies.items()
+        }
+        if len(kinds) == 1 and (kind := kinds.pop()):
+            fields[axis] = kind
+    used = Counter([*axes, *taken, *_COLUMNS.split(), *itertools.chain(*fields.values())])
+
+    def spread(axis: str, label: Any) -> Iterator[tuple[str, Any]]:
+        yield axis, label
+        for index, field in enumerate(fields.get(axis, ())):
+            yield field if used[field] == 1 else f"{axis}.{field}", label[index]
+
+    places = {
+        name: dict(pair for item in each.items() for pair in spread(*item))
+        for name, each in labels.items()
+    }
+    return places, tuple(fields)
 
 
 def _labels(name: Any, study: Study | Summary) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """Diagnosands and their Monte Carlo standard errors."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -12,10 +12,12 @@ from jaxtuples._checks import is_traced
 from jaxtuples._kernels.distributions import critical_value, known_critical_value
 from jaxtuples._status import Status
 from jaxtuples._text import format_table
+from jaxtuples.simulation._diagnosing._labels import Exceptions
 from jaxtuples.simulation._diagnosing._moments import Diagnosand, Moments, namespace, ratio, root
 from jaxtuples.simulation._planning import Rows
 
 _BUILT_IN = ("bias", "sd", "mse", "mse_ratio", "se_ratio", "rejection_rate", "coverage", "length")
+_OF_INTERVALS = ("rejection_rate", "coverage", "length")
 _MOST_ROWS_SHOWN = 40
 
 
@@ -37,6 +39,8 @@ class Diagnosis(eqx.Module):
 
     `failures` is the share that failed, and `statuses[s]` counts those with `Status` s. `extra`
     holds the size and power of any tests and your own diagnosands. Index by name for any of them.
+    An estimator with no standard error has None for `se_ratio`, `rejection_rate`, `coverage` and
+    `length`. `exceptions` are the study's.
     """
 
     bias: Diagnosand
@@ -51,6 +55,7 @@ class Diagnosis(eqx.Module):
     names: Sequence[str] = eqx.field(static=True)
     se_ratio: Diagnosand | None = None
     extra: dict[str, Diagnosand] = eqx.field(default_factory=dict)
+    exceptions: Exceptions = eqx.field(static=True, default=(), kw_only=True)
 
     @property
     def diagnosands(self) -> dict[str, Diagnosand]:
@@ -59,6 +64,8 @@ class Diagnosis(eqx.Module):
         return own | self.extra | {"failures": self.failures}
 
     def __getitem__(self, name: str) -> Diagnosand:
+        if name in _OF_INTERVALS and getattr(self, name) is None:
+            raise KeyError(f"{name} needs a standard error, and this estimator gives none.")
         return self.diagnosands[name]
 
     def __repr__(self) -> str:
@@ -79,6 +86,7 @@ class Diagnosis(eqx.Module):
             "Monte Carlo standard errors in brackets."
         )
         lines += [f"{counts[s]} failed: {s.message}" for s in Status if s and counts[s]]
+        lines += [f"Replication {number} raised {text}" for number, text in self.exceptions]
         return "\n".join(lines)
 
 
@@ -145,8 +153,10 @@ def summarize(
     def moments(*quantities: Any, among: Array = kept) -> Moments:
         return Moments.of([each.astype(error.dtype) for each in quantities], among, assignments)
 
+    std_error = rows.std_error
+    std_error = xp.full(error.shape, np.nan, error.dtype) if std_error is None else std_error
     critical = known_critical_value if xp is np else critical_value
-    half = critical(alpha, rows.df).astype(error.dtype) * rows.std_error
+    half = critical(alpha, rows.df).astype(error.dtype) * std_error
     own = moments(error, error**2, xp.abs(rows.estimate) > half, xp.abs(error) <= half, 2 * half)
     paired = None
     if baseline is not None:
@@ -160,7 +170,7 @@ def summarize(
         for name, p in (rows.p_values or {}).items()
     }
     given = Replications(
-        *rows[:2], rows.estimate - half, rows.estimate + half, xp.asarray(runs.truth)
+        rows.estimate, std_error, rows.estimate - half, rows.estimate + half, xp.asarray(runs.truth)
     )
     for name, function in (diagnosands or {}).items():
         if name in (*_BUILT_IN, "failures", *extra):
@@ -176,18 +186,21 @@ def summarize(
         paired,
         (rows.status == np.arange(len(Status), dtype=np.int32)[:, None]).sum(1),
         moments(~kept[:, None], among=kept | True) if assignments > 1 else None,
-        moments(xp.tile(rows.std_error, 2), xp.hstack([error, error**2])),
+        moments(xp.tile(std_error, 2), xp.hstack([error, error**2])),
         extra or None,
     )
 
 
 @np.errstate(invalid="ignore", divide="ignore")
-def conclude(sums: Sums, names: Sequence[str]) -> Diagnosis:
+def conclude(
+    sums: Sums, names: Sequence[str], has_errors: bool, exceptions: Exceptions
+) -> Diagnosis:
     """Turn sums into diagnosands, with delta-method errors for the SD and the ratios."""
     own, paired = sums.own, sums.paired
     sd = own.deviation()
     sd = Diagnosand(sd, ratio(own.error_of(-2 * own.mean[0], 1), 2 * sd))
-    bias, mse, rejection_rate, coverage, length = map(own.average, range(5))
+    bias, mse, *of_intervals = map(own.average, range(5))
+    rejection_rate, coverage, length = of_intervals if has_errors else [cast(Any, None)] * 3
     mse_ratio = None
     if paired is not None:
         share = paired.mean[0] / paired.mean[1]
@@ -200,7 +213,7 @@ def conclude(sums: Sums, names: Sequence[str]) -> Diagnosis:
         sd=sd,
         mse=mse,
         mse_ratio=mse_ratio,
-        se_ratio=sums.errors and _se_ratio(sums.errors, own.mean[0], sd),
+        se_ratio=_se_ratio(sums.errors, own.mean[0], sd) if sums.errors and has_errors else None,
         rejection_rate=rejection_rate,
         coverage=coverage,
         length=length,
@@ -208,6 +221,7 @@ def conclude(sums: Sums, names: Sequence[str]) -> Diagnosis:
         failures=Diagnosand(failed, error),
         statuses=sums.statuses,
         names=names,
+        exceptions=exceptions,
     )
 
 

@@ -17,7 +17,8 @@ from jaxtuples.simulation._diagnosing._diagnosis import (
     conclude,
     summarize,
 )
-from jaxtuples.simulation._diagnosing._study import Labels, baseline_of, warn_if_undefined
+from jaxtuples.simulation._diagnosing._labels import Exceptions, Labels
+from jaxtuples.simulation._diagnosing._study import baseline_of, warn_if_undefined, with_truth_error
 from jaxtuples.simulation._planning import Rows
 
 
@@ -51,6 +52,12 @@ class Summary(eqx.Module):
     alpha: float = eqx.field(static=True)
     labels: Labels = eqx.field(static=True, default=Labels())
     start: int = eqx.field(static=True, default=0, kw_only=True)
+    truth_se: Float[np.ndarray, " contrasts"] | None = eqx.field(default=None, kw_only=True)
+
+    @property
+    def exceptions(self) -> Exceptions:
+        """As `Study.exceptions`."""
+        return self.labels.exceptions
 
     def diagnose(self, *, alpha: float | None = None) -> Diagnosis:
         """As `Study.diagnose`, at the level and with the baseline that the run was given."""
@@ -59,7 +66,9 @@ class Summary(eqx.Module):
                 f"This run kept sums for alpha={self.alpha} only. Run it again with "
                 f"stream=Stream(alpha={alpha})."
             )
-        return warn_if_undefined(conclude(self.sums, self.names))
+        has_errors = not np.isnan(self.sums.own.mean[-1]).all()  # The intervals have a length.
+        found = warn_if_undefined(conclude(self.sums, self.names, has_errors, self.exceptions))
+        return with_truth_error(found, self.truth_se, self.labels)
 
 
 def add_batch(
@@ -72,7 +81,7 @@ def add_batch(
 ) -> list[Sums]:
     """Each scenario's `totals`, if there are any yet, with a batch of replications added."""
     runs = [
-        Scored(fit, truth if fit.sample_truth is None else fit.sample_truth).on_host()
+        Scored(fit.tidied(), truth if fit.sample_truth is None else fit.sample_truth).on_host()
         for fit, truth in zip(fits, truths, strict=True)
     ]
     batch = [

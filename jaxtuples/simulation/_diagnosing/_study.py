@@ -1,6 +1,6 @@
 """The results of a simulation."""
 
-import dataclasses
+import math
 import warnings
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any, Literal
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxtuples._checks import is_traced, one_of, probability
+from jaxtuples._checks import MOST_INDEXED, is_traced, one_of, probability
 from jaxtuples._compiling import lenient
 from jaxtuples._status import Status
 from jaxtuples.estimators import Estimate, spread_like
@@ -23,36 +23,16 @@ from jaxtuples.simulation._diagnosing._diagnosis import (
     conclude,
     summarize,
 )
+from jaxtuples.simulation._diagnosing._labels import Exceptions, Labels
+from jaxtuples.simulation._diagnosing._moments import ratio, root
 from jaxtuples.simulation._planning import Rows
+
+# In Monte Carlo errors. A third would add 5% to one, and the advice aims lower.
+_NOTICEABLE, _AIMED_AT = 1 / 3, 1 / 6
 
 
 class FailedReplicationsWarning(RuntimeWarning):
-    """So few replications succeeded that diagnosands are undefined."""
-
-
-@dataclasses.dataclass(frozen=True)
-class Labels:
-    """What a study is of. Studies that differ only in this are alike as pytrees.
-
-    The `values` are for reports. Those of the `axes` make up the study's name, and `settings` is
-    what `merge` compares.
-    """
-
-    values: tuple[tuple[str, Any], ...] = dataclasses.field(default=(), compare=False)
-    axes: tuple[str, ...] = dataclasses.field(default=(), compare=False, repr=False)
-    settings: Mapping[str, Any] | None = dataclasses.field(default=None, compare=False, repr=False)
-
-    @classmethod
-    def of(cls, scenario: Any, units: int, names: Mapping[str, Any]) -> "Labels":
-        """The user's `names` for the parts of a scenario, or else their types'."""
-        estimator = scenario.estimator or "default"
-        found = {
-            "dgp": type(scenario.dgp).__name__,
-            "design": type(scenario.design).__name__,
-            "estimator": estimator if isinstance(estimator, str) else type(estimator).__name__,
-            "units": units,
-        }
-        return cls(tuple((found | dict(names)).items()), tuple(names))
+    """An `OnHost` function raised, or too few replications succeeded to diagnose."""
 
 
 class Study(eqx.Module):
@@ -60,11 +40,12 @@ class Study(eqx.Module):
 
     Each run of `assignments` replications shares one sample. `sample_truth` holds each sample's
     own effects if they were the target, and `p_values` those of any `tests`. The first row is
-    replication number `start`.
+    replication number `start`. `std_error` is None if the estimator gives none, and `truth_se` is
+    the standard error of a truth that was simulated.
     """
 
     estimate: Float[Array, "replications contrasts"]
-    std_error: Float[Array, "replications contrasts"]
+    std_error: Float[Array, "replications contrasts"] | None
     df: Float[Array, "replications contrasts"] | None
     status: Int[Array, " replications"]
     truth: Float[Array, " contrasts"]
@@ -74,6 +55,12 @@ class Study(eqx.Module):
     p_values: dict[str, Float[Array, "replications contrasts"]] | None = None
     labels: Labels = eqx.field(static=True, default=Labels(), repr=False)
     start: int = eqx.field(static=True, default=0, kw_only=True)
+    truth_se: Float[Array, " contrasts"] | None = eqx.field(default=None, kw_only=True)
+
+    @property
+    def exceptions(self) -> Exceptions:
+        """Up to five pairs of a replication and the new message that an `OnHost` raised in it."""
+        return self.labels.exceptions
 
     @lenient
     def diagnose(
@@ -109,10 +96,11 @@ class Study(eqx.Module):
             )
         target = target or ("population" if self.sample_truth is None else "sample")
         runs, other = self._scored(target), baseline and baseline._scored(target)
+        error = self.truth_se if target == "population" else None
+        known = self.names, self.std_error is not None, self.exceptions
         if is_traced((runs, alpha, other)):
-            return conclude(
-                summarize(runs, other, alpha, self.assignments, diagnosands), self.names
-            )
+            sums = summarize(runs, other, alpha, self.assignments, diagnosands)
+            return with_truth_error(conclude(sums, *known), error, self.labels)
         runs, other = runs.on_host(), other and other.on_host()
         sums, dtype = (
             summarize(runs, other, alpha, self.assignments, diagnosands),
@@ -120,7 +108,7 @@ class Study(eqx.Module):
         )
         diagnosis = jax.tree.map(
             lambda leaf: np.asarray(leaf, dtype if eqx.is_inexact_array(leaf) else None),
-            warn_if_undefined(conclude(sums, self.names)),
+            with_truth_error(warn_if_undefined(conclude(sums, *known)), error, self.labels),
         )
         return diagnosis if isinstance(self.estimate, np.ndarray) else jax.device_put(diagnosis)
 
@@ -129,6 +117,8 @@ class Study(eqx.Module):
         self, *, alpha: Float[ArrayLike, ""] = 0.05, temperature: Float[ArrayLike, ""] = 0.1
     ) -> Float[Array, "... contrasts"]:
         """The rejection rate with a gradient: a logistic step in t, `temperature` wide."""
+        if self.std_error is None:
+            raise ValueError("Power needs a standard error, and this estimator gives none.")
         kept = (self.status == Status.OK)[..., None]
         parts = self.estimate, self.std_error, self.df
         fit = Estimate(*jax.tree.map(lambda values: jnp.where(kept, values, 1), parts))
@@ -152,10 +142,33 @@ def _layout(study: Study) -> tuple[Any, ...]:
     return study.estimate.shape, study.assignments
 
 
+def with_truth_error(diagnosis: Diagnosis, error: Any, labels: Labels) -> Diagnosis:
+    """With a simulated truth's error in that of the bias, after a warning if it shows there."""
+    if error is None:
+        return diagnosis
+    own = diagnosis.bias.mc_se
+    if is_traced((own, error)):
+        return eqx.tree_at(lambda found: found.bias.mc_se, diagnosis, root(own**2 + error**2))
+    shares = ratio(error := np.asarray(error), own)
+    if (share := shares.max()) > _NOTICEABLE:
+        needed = 2 ** math.ceil(math.log2(max(labels.truth_units, 1) * (share / _AIMED_AT) ** 2))
+        remedy = f"Simulate again with truth_units={needed:_}"
+        remedy = remedy if needed <= MOST_INDEXED else "Read them no more finely than that"
+        message = (
+            f"The truth of {diagnosis.names[shares.argmax()]} was simulated, with a standard error "
+            f"of {error[shares.argmax()]:.2g}. That is {share:.2g} times the Monte Carlo error of "
+            f"the bias. The bias's mc_se counts it, and those of the other diagnosands do not. "
+            f"{remedy}."
+        )
+        warnings.warn(message, RuntimeWarning, stacklevel=4)
+    return eqx.tree_at(lambda found: found.bias.mc_se, diagnosis, np.hypot(own, error))
+
+
 def warn_if_undefined(diagnosis: Diagnosis) -> Diagnosis:
     """`diagnosis`, after a warning that says why if it holds NaN."""
     if not is_traced(diagnosis) and (counts := np.asarray(diagnosis.statuses))[Status.OK] < 2:
         cause = Status(counts[1:].argmax() + 1).message if counts[1:].any() else "Run more."
+        cause += "".join(f" It raised {text}" for _, text in diagnosis.exceptions[:1])
         message = f"Only {counts[Status.OK]} replications succeeded. {cause}"
         warnings.warn(message, FailedReplicationsWarning, stacklevel=4)
     elif not is_traced(diagnosis):

@@ -10,7 +10,7 @@ from jaxtuples.simulation._storing import Settings, describe, difference, is_cod
 
 _RECORDED = ("key", "units", "assignments", "target", *Scenario._fields)
 _RECORDED_OF_A_STREAM = ("baseline", "diagnosands")
-_OF_ONE_NAME = ("label", "names", "truth", "df")
+_OF_ONE_NAME = ("label", "names", "truth", "df", "std_error")
 
 
 def common_axes(pieces: list[Piece]) -> tuple[str, ...] | None:
@@ -75,6 +75,8 @@ def _settings(study: Study | Summary, *, with_labels: bool) -> Settings:
     found |= study.labels.settings or dict.fromkeys(_RECORDED + _RECORDED_OF_A_STREAM * is_streamed)
     if "units" in labels:
         found |= describe(units=labels.pop("units"))
+    if found.get("estimator") == repr(None) and "estimator" not in study.labels.axes:
+        labels["estimator"] = "default"  # As it was called before settings were recorded.
     if with_labels:
         found |= {f"label.{axis}": repr(label) for axis, label in labels.items()}
     if isinstance(study, Summary):
@@ -86,6 +88,7 @@ def _settings(study: Study | Summary, *, with_labels: bool) -> Settings:
             target="population" if study.sample_truth is None else "sample",
             tests=" ".join(sorted({name.rpartition("_")[0] for name in study.p_values or ()})),
             df="infinite" if study.df is None else "finite",
+            std_error="absent" if study.std_error is None else "given",
         )
     return found | describe(names=", ".join(study.names), truth=study.truth)
 
@@ -97,6 +100,5 @@ def _part(path: str) -> str:
 def _refusal(piece: Piece, other: Piece, path: str, reason: str) -> ValueError:
     remedy = "Run it again with the same settings, or keep the two apart."
     if is_code(path):
-        reason = f"your code in {_part(path)} differs, or a value that it can reach"
         remedy += " If that cannot matter, as with a task's number, pass check_code=False."
     return ValueError(f"{piece} is from other settings than {other}: {reason}. {remedy}")

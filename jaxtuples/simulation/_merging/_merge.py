@@ -9,10 +9,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtuples.simulation._diagnosing import Labels, Studies, Study, Summary, Sums
+from jaxtuples.simulation._diagnosing import Labels, Studies, Study, Summary, Sums, earliest
 from jaxtuples.simulation._merging._agreement import common_axes, compare
 from jaxtuples.simulation._merging._pieces import chains_of, pieces_of
-from jaxtuples.simulation._planning import Rows
+from jaxtuples.simulation._planning import KEPT
 from jaxtuples.simulation._storing import lossless
 
 Result = Study | Summary | Mapping[Any, Study | Summary]
@@ -55,6 +55,8 @@ def _known(labels: Labels) -> int:
 def _join(studies: list[Any]) -> Study | Summary:
     """The first study, grown by the others."""
     labels = max((study.labels for study in studies), key=_known)
+    raised = earliest(each for study in studies for each in study.labels.exceptions)
+    labels = dataclasses.replace(labels, exceptions=raised)
     if isinstance(first := studies[0], Summary):
         sums = functools.reduce(Sums.merge, (study.sums for study in studies))
         return dataclasses.replace(first, sums=sums, labels=labels)
@@ -63,5 +65,5 @@ def _join(studies: list[Any]) -> Study | Summary:
         whole = np.concatenate(leaves)
         return lossless(whole) if isinstance(first.estimate, jax.Array) else whole
 
-    rows = ({field: getattr(study, field) for field in Rows._fields} for study in studies)
+    rows = ({field: getattr(study, field) for field in KEPT} for study in studies)
     return dataclasses.replace(first, **jax.tree.map(joined, *rows), labels=labels)

@@ -1,17 +1,22 @@
 """What a study is: its scenarios, one replication of them, and their true values."""
 
+from jaxtuples.simulation._planning._estimands import true_effects
+from jaxtuples.simulation._planning._memory import find_truths
 from jaxtuples.simulation._planning._plan import Plan, Scenario
 from jaxtuples.simulation._planning._replication import replicate
-from jaxtuples.simulation._planning._rows import TESTS, Rows
-from jaxtuples.simulation._planning._truth import refuse_unsound, truths, warn_if_rounded
+from jaxtuples.simulation._planning._rows import KEPT, TESTS, Rows, p_values
+from jaxtuples.simulation._planning._truth import refuse_unsound, warn_if_rounded
 
 __all__ = [
+    "KEPT",
     "TESTS",
     "Plan",
     "Rows",
     "Scenario",
+    "find_truths",
+    "p_values",
     "refuse_unsound",
     "replicate",
-    "truths",
+    "true_effects",
     "warn_if_rounded",
 ]

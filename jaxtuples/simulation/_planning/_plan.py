@@ -16,8 +16,9 @@ from jaxtuples._skeleton import Skeleton
 from jaxtuples.contrasts import Contrast, ContrastLike, OnRuns, as_contrast
 from jaxtuples.designs import Design, FractionalDesign, MatchedDesign
 from jaxtuples.dgps import Process, Restricted
-from jaxtuples.estimators import Estimator, as_estimator
+from jaxtuples.estimators import Aim, Estimator, aim_of, as_estimator
 from jaxtuples.matching import Matcher
+from jaxtuples.simulation._planning._handing import Deferring, compiled_part
 
 _MOST_ARMS_AVERAGED = 2**12
 
@@ -86,7 +87,7 @@ class Plan(eqx.Module):
         )
         arms = {group.contrast: processes.items[group.processes[0]].arms for group in self.groups}
         chosen = [None if name is None else as_estimator(name) for name in estimators.items]
-        parts = (tuple(processes.items), tuple(designs.items), tuple(chosen))
+        parts = (tuple(processes.items), tuple(designs.items), tuple(map(compiled_part, chosen)))
         self.processes, self.designs, self.estimators = traced_floats(parts)
         self.contrasts = tuple(as_contrast(c, arms[i]) for i, c in enumerate(contrasts.items))
         self.applied = tuple(
@@ -104,16 +105,29 @@ class Plan(eqx.Module):
         return sum(len(g.processes) * self.contrasts[g.contrast].shape[0] for g in self.groups)
 
     @property
+    def outputs(self) -> int:
+        """About how many numbers one replication gives, with those left for an `OnHost`."""
+        handing = (g for g in self.groups if isinstance(self.estimators[g.estimator], Deferring))
+        return self.results + self.units * sum(len(group.processes) for group in handing)
+
+    @property
     def names(self) -> list[Sequence[str]]:
         """Each scenario's contrasts."""
         return [self.contrasts[self.groups[group].contrast].names for group, _ in self.places]
 
-    def aim(self, process: int, contrast: int) -> tuple[Process, Contrast]:
+    def estimand(self, estimator: int) -> Aim:
+        """What defines an estimator's true values."""
+        chosen = self.estimators[estimator]
+        return chosen.aim if isinstance(chosen, Deferring) else aim_of(chosen)
+
+    def aim(
+        self, process: int, contrast: int, *, is_slow: bool = False
+    ) -> tuple[Process, Contrast]:
         """What gives a true value. A contrast of a fraction's runs needs no other arm."""
         dgp, chosen = self.processes[process], self.contrasts[contrast]
         if isinstance(chosen, OnRuns):
             return Restricted(dgp, chosen.fraction), chosen.inner
-        is_slow = dgp.integrates or self.keeps_sample_truth
+        is_slow = is_slow or dgp.integrates or self.keeps_sample_truth
         if is_slow and dgp.arms > max(_MOST_ARMS_AVERAGED, self.units):
             raise ValueError(
                 f"The true effects average over {dgp.arms:,} arms, which are too many to go "

@@ -1,5 +1,6 @@
 """One sample through every scenario: draw, match, assign, reveal and estimate."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, cast
@@ -19,11 +20,17 @@ from jaxtuples._kernels.threefry import split
 from jaxtuples._status import Status
 from jaxtuples.designs import Assignment, MatchedDesign, tabled
 from jaxtuples.dgps import Population, Process, Sample, takes_units_alone
-from jaxtuples.estimators import default_estimator
+from jaxtuples.estimators import BY_NAME, Estimator, Potential, default_estimator, uses_per
 from jaxtuples.matching import Matching
+from jaxtuples.simulation._planning._estimands import (
+    effects_of_means,
+    is_plain,
+    potential,
+    true_effects,
+)
+from jaxtuples.simulation._planning._handing import Deferred, Deferring
 from jaxtuples.simulation._planning._plan import Group, Plan, stacked
-from jaxtuples.simulation._planning._rows import Rows, p_values
-from jaxtuples.simulation._planning._truth import effects
+from jaxtuples.simulation._planning._rows import Handed, Rows, p_values
 
 _Guard = Callable[[Callable[[], Any], Callable[[Any], Array]], Any]
 
@@ -32,6 +39,7 @@ class _Revealed(NamedTuple):
     outcomes: Float[Array, "processes units"]
     weights: Float[Array, "processes units"] | None
     received: Float[Array, "processes units"] | None
+    per: Float[Array, "processes units"] | None
 
 
 def replicate(plan: Plan, key: PRNGKeyArray, *, for_gradients: bool = False) -> list[Rows]:
@@ -66,40 +74,64 @@ class _Chain:
             functools.cache(self._listed),
         )
         self.are_alone = functools.cache(self._are_alone)
+        self.potential = functools.cache(self._potential)
 
     def rows(self, index: int) -> Rows:
         plan, group = self._plan, self._plan.groups[index]
-        estimator = plan.estimators[group.estimator]
-        estimator = estimator or default_estimator(self.assign(group.source, group.design))
+        chosen, aim = plan.estimators[group.estimator], plan.estimand(group.estimator)
+        drawn = self.assign(group.source, group.design)
+        estimator = chosen or default_estimator(drawn)
         contrast = plan.applied[index] or plan.contrasts[group.contrast]
         listing = group.source, group.design, self._is_better_tabled(group)
         sample, assignment = self.listed(*listing)
+        revealed = self.reveal(*listing, group.processes)
+        revealed = revealed if uses_per(aim) else revealed._replace(per=None)
 
         def one(seen: _Revealed, truth: Array | None) -> Rows:
             options = {"covariates": sample.covariates, "weights": seen.weights}
             options |= {} if seen.received is None else {"received": seen.received}
+            options |= {} if seen.per is None else {"per": seen.per}
             fit = estimator(seen.outcomes, assignment, contrast, **options)
+            rows = Rows(fit.estimate, fit.std_error, fit.df, fit.status)
+            if isinstance(fit, Deferred):
+                return rows._replace(handed=Handed(fit.experiment, fraction=drawn.fraction))
             tested = p_values(fit, truth, plan.tests) if plan.tests and truth is not None else None
-            return Rows(fit.estimate, fit.std_error, fit.df, fit.status, p_values=tested)
+            return rows._replace(p_values=tested)
 
         def sound(seen: _Revealed, truth: Array | None) -> Rows:
             return self._guard(lambda: one(seen, truth), lambda rows: rows.status == Status.OK)
 
-        truths = own = None
-        if plan.keeps_sample_truth:
-            means = functools.partial(self.own_means, group.source, group.processes, group.contrast)
-            aimed = plan.aim(group.processes[0], group.contrast)[1]
-            truths = own = effects(aimed, estimator, means)
-        elif plan.truths is not None:
-            truths = plan.truths[index]
-        revealed = self.reveal(*listing, group.processes)
-        return jax.vmap(sound)(revealed, truths)._replace(sample_truth=own)
+        if not plan.keeps_sample_truth:
+            rows = jax.vmap(sound)(revealed, None if plan.truths is None else plan.truths[index])
+        elif isinstance(aim, Estimator):
+            own = self._own_effects(group, aim, is_ratio=revealed.per is not None)
+            rows = jax.vmap(sound)(revealed, own).judged_by(own)
+        else:
+            rows = jax.vmap(sound)(revealed, None)
+            arms = self.potential(group.source, group.processes, group.contrast)
+            rows = rows._replace(handed=dataclasses.replace(cast(Handed, rows.handed), arms=arms))
+        return rows if chosen else rows._replace(handed=Handed(default=_name(estimator)))
+
+    def _own_effects(
+        self, group: Group, aim: Estimator, *, is_ratio: bool
+    ) -> Float[Array, "processes contrasts"]:
+        contrast = self._plan.aim(group.processes[0], group.contrast)[1]
+        where = group.source, group.processes, group.contrast
+        if is_plain(aim) and not is_ratio:
+            return effects_of_means(contrast, aim, functools.partial(self.own_means, *where))
+        return jax.vmap(lambda arms: true_effects(aim, arms, contrast))(self.potential(*where))
 
     def _own_means(
         self, source: int, processes: tuple[int, ...], contrast: int, kind: str
     ) -> Array:
-        units = (Population(self._plan.aim(i, contrast)[0], self.draw(source)) for i in processes)
-        return jnp.stack([getattr(population, kind)() for population in units])
+        return jnp.stack([getattr(own, kind)() for own in self._own(source, processes, contrast)])
+
+    def _potential(self, source: int, processes: tuple[int, ...], contrast: int) -> Potential:
+        each = map(potential, self._own(source, processes, contrast))
+        return Potential(*_joined(jax.tree.map(lambda leaf: leaf[None], list(each))))
+
+    def _own(self, source: int, processes: tuple[int, ...], contrast: int) -> list[Population]:
+        return [Population(self._plan.aim(i, contrast)[0], self.draw(source)) for i in processes]
 
     def _draw(self, source: int) -> Sample:
         return self._plan.processes[source](self._draw_key, self._plan.units).sample
@@ -134,6 +166,7 @@ class _Chain:
         return (
             assignment.members is not None
             and columns <= len(group.processes) + 1
+            and not isinstance(self._plan.estimators[group.estimator], Deferring)
             and not Reading(self._plan.estimators[group.estimator]).code
             and self.are_alone(group.source, group.processes)
         )
@@ -176,25 +209,32 @@ def _observe(
 
     def one(dgp: Process) -> _Revealed:
         units = Population(dgp, sample)
-        return guard(
-            lambda: _Revealed(units.outcomes(arm), units.weights(arm), units.received(arm)),
-            _is_finite,
-        )
+        parts = units.outcomes, units.weights, units.received, units.per
+        return guard(lambda: _Revealed(*(part(arm) for part in parts)), _is_finite)
 
     def of_family(family: list[Process]) -> _Revealed:
         skeleton, arrays = stacked(family)
         return jax.vmap(lambda own: one(skeleton.fill(own)), axis_size=len(family))(arrays)
 
-    runs = map(of_family, families)
-    outcomes, weights, received = zip(*runs, strict=True)
+    return _Revealed(*_joined(list(map(of_family, families))))
 
-    def joined(parts: Sequence[Array | None], default: float) -> Array | None:
+
+def _joined(runs: Sequence[_Revealed | Potential]) -> list[Any]:
+    """Runs of processes, end to end. What only some of them give is filled in for the others."""
+    outcomes, weights, received, per = zip(*runs, strict=True)
+
+    def joined(parts: Sequence[Any], default: float) -> Array | None:
         if all(part is None for part in parts):
             return None
         pairs = zip(outcomes, parts, strict=True)
         return jnp.concatenate([jnp.full_like(y, default) if v is None else v for y, v in pairs])
 
-    return _Revealed(jnp.concatenate(outcomes), joined(weights, 1), joined(received, np.nan))
+    return [jnp.concatenate(outcomes), joined(weights, 1), joined(received, np.nan), joined(per, 1)]
+
+
+def _name(estimator: Estimator) -> str:
+    names = (name for name, named in BY_NAME.items() if named == estimator)
+    return next(names, type(estimator).__name__)
 
 
 def _is_finite(seen: _Revealed) -> Array:

@@ -3,7 +3,7 @@
 import functools
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -14,46 +14,31 @@ from jaxtuples._compiling import HOT, jit_with
 from jaxtuples._precision import RoundingWarning
 from jaxtuples._status import Status
 from jaxtuples.contrasts import Contrast, as_contrast
-from jaxtuples.dgps import Process, is_unitwise
-from jaxtuples.estimators import Compliers, Estimator
+from jaxtuples.dgps import Denominator, Process, is_unitwise
+from jaxtuples.estimators import Estimator, Potential, name_of
+from jaxtuples.simulation._planning._estimands import effects_of_means, is_of_means, is_plain
 from jaxtuples.simulation._planning._frozen import refuse_frozen
 from jaxtuples.simulation._planning._plan import Group, Plan, stacked
+from jaxtuples.simulation._planning._simulated import Truth, simulated, spread_evenly
 
 _CHECKED_OUTCOMES, _FEWEST_SAMPLES, _MOST_SAMPLES = 2**18, 16, 1024
 _CHANCE, _NEGLIGIBLE = 6, 0.05  # In Monte Carlo errors, and in standard errors of an estimate.
 
 
-class Truth(NamedTuple):
-    """One group's true values, whether they can be trusted, and the largest arm mean."""
-
-    values: Float[Array, "processes contrasts"]
-    is_sound: Bool[Array, " processes"]
-    level: Float[Array, " processes"]
-
-
-def effects(
-    contrast: Contrast,
-    estimator: Estimator | None,
-    means: Callable[[str], Float[Array, "... arms"]],
-) -> Float[Array, "... contrasts"]:
-    """What `estimator` aims at, given the arms' `"means"` and `"take_up"`."""
-    arms = means("means")
-    # Rounded weights need not sum to zero, which would let some of a high level through.
-    values = contrast(arms - arms[..., :1]) + arms[..., :1] * contrast.totals().astype(arms.dtype)
-    return values / contrast(means("take_up")) if isinstance(estimator, Compliers) else values
-
-
 @jit_with(HOT)
-def truths(plan: Plan) -> list[Truth]:
-    """For each group. Being traced once for any plan, this is also where its code is checked."""
+def truths(plan: Plan, size: int | None = None) -> list[Truth | None]:
+    """For each group, but None where NumPy must find them. A simulated one has `size` units.
+
+    Being traced once for any plan, this is also where its code is checked.
+    """
     refuse_frozen(plan)
 
     # Contrasts of the same arms share those arms' means.
     supports = [getattr(contrast, "fraction", None) for contrast in plan.contrasts]
 
     def each(
-        function: Callable[..., Array], processes: tuple[int, ...], contrast: int, *rows: Array
-    ) -> Array:
+        function: Callable[..., Any], processes: tuple[int, ...], contrast: int, *rows: Array
+    ) -> Any:
         """`function` of each process and its row of `rows`, traced once for a family."""
         results, done = [], 0
         for family in plan.families(processes):
@@ -61,7 +46,7 @@ def truths(plan: Plan) -> list[Truth]:
             aimed = [plan.aim(index, contrast)[0] for index in family]
             results.append(_map(function, aimed, own))
             done += len(family)
-        return jnp.concatenate(results)
+        return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *results)
 
     @functools.cache
     def means(processes: tuple[int, ...], support: int, kind: str) -> Array:
@@ -72,25 +57,69 @@ def truths(plan: Plan) -> list[Truth]:
         check = functools.partial(_holds, plan.aim(processes[0], contrast)[1], plan.units)
         return each(check, processes, contrast, means(processes, support, "means"))
 
+    @functools.cache
+    def truth(processes: tuple[int, ...], contrast: int, estimator: int) -> Truth | None:
+        if not isinstance(aim := plan.estimand(estimator), Estimator):
+            return None
+        ways = [_way(aim, plan.processes[first]) for first, *_ in plan.families(processes)]
+        if len(set(ways)) > 1:  # A scenario's truth must not depend on its company.
+            parts = [truth(tuple(run), contrast, estimator) for run in plan.families(processes)]
+            return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *map(_with_error, parts))
+        dgp, aimed = plan.aim(processes[0], contrast, is_slow=ways[0] == "simulated")
+        aimed = as_contrast(aimed, dgp.arms)
+        if ways[0] == "simulated":
+            find = functools.partial(simulated, aim, aimed, plan.units, size)
+            return each(find, processes, contrast)
+        support = supports.index(supports[contrast])
+        table = functools.partial(means, processes, support)
+        is_sound = holds(processes, contrast, support)
+        if ways[0] == "means" and is_plain(aim):
+            return Truth(effects_of_means(aimed, aim, table), is_sound, abs(table("means")).max(1))
+        # These estimands are the same for one unit that has each arm's means.
+        per = table("per")[..., None] if ways[0] == "ratio" else None
+        units = Potential(table("means")[..., None], per=per)
+        values = jax.vmap(lambda arms: aim._true_effects(arms, aimed))(units)
+        level = jax.vmap(jax.vmap(lambda y, per: aim.estimand(y, per=per)))(units.outcomes, per)
+        return Truth(values, is_sound & jnp.isfinite(values).all(1), abs(level).max(1))
+
+    return [truth(group.processes, group.contrast, group.estimator) for group in plan.groups]
+
+
+def with_host_estimands(plan: Plan, found: list[Truth | None], size: int | None) -> list[Truth]:
+    """With those that `truths` left out."""
+
+    @functools.cache
+    def one(process: int, contrast: int, estimator: int) -> Truth:
+        dgp, aimed = plan.aim(process, contrast, is_slow=True)
+        return simulated(plan.estimand(estimator), aimed, plan.units, size, dgp)
+
     def truth(group: Group) -> Truth:
-        support = supports.index(supports[group.contrast])
-        table = functools.partial(means, group.processes, support)
-        contrast = as_contrast(
-            plan.aim(group.processes[0], group.contrast)[1], table("means").shape[1]
-        )
-        return Truth(
-            effects(contrast, plan.estimators[group.estimator], table),
-            holds(group.processes, group.contrast, support),
-            jnp.abs(table("means")).max(1),
-        )
+        each = (one(index, group.contrast, group.estimator) for index in group.processes)
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *each)
 
-    return list(map(truth, plan.groups))
+    return [known or truth(group) for known, group in zip(found, plan.groups, strict=True)]
 
 
-def _map(function: Callable[..., Array], family: list[Process], rows: list[Array]) -> Array:
+def _way(aim: Estimator, process: Process) -> Literal["means", "ratio", "simulated"]:
+    if not is_of_means(aim):
+        return "simulated"
+    if not (aim.uses_per and process._has_per):
+        return "means"
+    return "ratio" if spread_evenly(process) else "simulated"
+
+
+def _with_error(truth: Any) -> Truth:
+    if truth.error is not None:
+        return truth
+    none = jnp.zeros(len(truth.level), jnp.float32)
+    return truth._replace(error=jnp.zeros_like(truth.values), units=none)
+
+
+def _map(function: Callable[..., Any], family: list[Process], rows: list[Array]) -> Any:
     """One process at a time, since a batch of integrals would leave the cache."""
     if len(family) == 1:
-        return function(family[0], *(values[0] for values in rows))[None]
+        only = function(family[0], *(values[0] for values in rows))
+        return jax.tree.map(lambda leaf: leaf[None], only)
     skeleton, arrays = stacked(family)
 
     def one(_: None, parts: tuple[list[Array], list[Array]]) -> tuple[None, Array]:
@@ -100,7 +129,8 @@ def _map(function: Callable[..., Array], family: list[Process], rows: list[Array
 
 
 def _means(kind: str, process: Process) -> Float[Array, " arms"]:
-    values = jnp.asarray(getattr(process, kind)(), float)
+    find = Denominator(process).means if kind == "per" else getattr(process, kind)
+    values = jnp.asarray(find(), float)
     if values.shape != (process.arms,):
         raise ValueError(
             f"The {kind} of {type(process).__name__} must have shape ({process.arms},), "
@@ -142,9 +172,15 @@ def _agrees(
 def refuse_unsound(plan: Plan, found: list[Truth]) -> None:
     """Name the first process whose truth cannot be trusted."""
     for group, truth in zip(plan.groups, found, strict=True):
-        for index in np.array(group.processes)[~truth.is_sound]:
-            process = plan.processes[index]
+        for row in np.flatnonzero(~truth.is_sound):
+            process, aim = plan.processes[group.processes[row]], plan.estimand(group.estimator)
             name = getattr(getattr(process, "function", None), "__name__", type(process).__name__)
+            if not np.isfinite(truth.values[row]).all() and (process._has_per or not is_plain(aim)):
+                raise ValueError(
+                    f"For {name}, the estimand of {name_of(aim)} is not finite. A logarithm needs "
+                    "positive means, odds need means between 0 and 1, a ratio metric needs a "
+                    "denominator whose mean is not 0, and all need finite outcomes."
+                )
             raise ValueError(f"For {name}: {Status.UNKNOWN_TRUTH.message}")
 
 

@@ -2,6 +2,7 @@
 
 from jaxtuples.simulation._running._chunks import chunk_of, run_traced
 from jaxtuples.simulation._running._collect import collect
+from jaxtuples.simulation._running._hosting import Hosting
 from jaxtuples.simulation._running._runner import Runner, on_platform_of
 
-__all__ = ["Runner", "chunk_of", "collect", "on_platform_of", "run_traced"]
+__all__ = ["Hosting", "Runner", "chunk_of", "collect", "on_platform_of", "run_traced"]

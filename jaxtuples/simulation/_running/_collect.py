@@ -8,6 +8,7 @@ from tqdm import tqdm
 
 from jaxtuples.simulation._diagnosing import Sums
 from jaxtuples.simulation._planning import Plan, Rows
+from jaxtuples.simulation._running._hosting import Hosting
 from jaxtuples.simulation._running._runner import Runner
 from jaxtuples.simulation._storing import Checkpoint, Progress
 
@@ -18,7 +19,12 @@ _RESULTS_IN_A_BATCH, _LONGEST_BATCH = 2**20, 2**15
 
 
 def collect(
-    plan: Plan, runner: Runner, checkpoint: Checkpoint | None, add: Adder | None, show_bar: bool
+    plan: Plan,
+    runner: Runner,
+    hosting: Hosting,
+    checkpoint: Checkpoint | None,
+    add: Adder | None,
+    show_bar: bool,
 ) -> Progress:
     """Run to the end, from wherever the checkpoint got to.
 
@@ -31,7 +37,7 @@ def collect(
     batch += -batch % plan.assignments  # Whole samples.
     if checkpoint and progress.done:
         with contextlib.closing(runner.results(0)) as launches:
-            checkpoint.verify(plan.by_scenario(next(launches)))
+            checkpoint.verify(hosting.note(plan.by_scenario(next(launches))))
     bar = tqdm(
         total=runner.replications,
         initial=progress.done,
@@ -45,15 +51,16 @@ def collect(
             for fits in map(plan.by_scenario, launches):
                 if checkpoint and not progress.done:
                     checkpoint.verify(fits)
-                count = len(fits[0].status)
-                grown = Progress(progress.done + count, progress.sums, (*progress.pieces, fits))
-                progress = _fold(grown, add, batch) if add else grown
-                if checkpoint:
-                    checkpoint.save(progress)
-                bar.update(count)
+                for piece in hosting.finish(fits, progress.done):
+                    count, pieces = len(piece[0].status), (*progress.pieces, piece)
+                    grown = Progress(progress.done + count, progress.sums, pieces)
+                    progress = _fold(grown, add, batch) if add else grown
+                    if checkpoint:
+                        checkpoint.save(progress, hosting.exceptions)
+                    bar.update(count)
         finally:
             if checkpoint:
-                checkpoint.save(progress, now=True)
+                checkpoint.save(progress, hosting.exceptions, now=True)
     return _fold(progress, add, batch, is_last=True) if add else progress
 
 

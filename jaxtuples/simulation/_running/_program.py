@@ -52,7 +52,7 @@ class Program:
     """
 
     def __init__(self, plan: Plan, key: PRNGKeyArray, mesh: Mesh, edition: Edition, chunk: int):
-        results = chunk * plan.assignments * plan.results
+        results = chunk * plan.assignments * plan.outputs
         self.chunk, self.most_steps = chunk, min(max(_MOST_RESULTS // results, 1), _MOST_STEPS)
         skeleton, arrays = Skeleton.split(plan)
         static = _Static(skeleton, jax.random.key_impl(key), mesh, chunk, self.most_steps)

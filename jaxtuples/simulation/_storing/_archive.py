@@ -12,9 +12,9 @@ import numpy as np
 from jaxtuples._atomic import write_atomically
 from jaxtuples._status import Status
 from jaxtuples.simulation._diagnosing import Moments, Samples, Sums
-from jaxtuples.simulation._planning import Rows
+from jaxtuples.simulation._planning import KEPT, Rows
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _MOMENTS, _PARTS = Moments._fields[:-1], ("own", "paired", "failed", "errors")
 PathLike = str | os.PathLike[str]
 Arrays = dict[str, np.ndarray]
@@ -69,13 +69,13 @@ def fields_from_arrays(prefix: str, arrays: Arrays, fields: tuple[str, ...]) -> 
 def rows_to_arrays(prefix: str, rows: Any) -> Arrays:
     """The replications of `Rows` or of a study, by name."""
     tested = {f"{prefix}.p.{name}": np.asarray(p) for name, p in (rows.p_values or {}).items()}
-    return fields_to_arrays(prefix, rows, Rows._fields[:-1]) | tested
+    return fields_to_arrays(prefix, rows, KEPT[:-1]) | tested
 
 
 def rows_from_arrays(prefix: str, arrays: Arrays) -> Rows:
     """The inverse of `rows_to_arrays`."""
     tested: Any = {name: arrays[f"{prefix}.p.{name}"] for name in _under(f"{prefix}.p.", arrays)}
-    return Rows(**fields_from_arrays(prefix, arrays, Rows._fields[:-1]), p_values=tested or None)
+    return Rows(**fields_from_arrays(prefix, arrays, KEPT[:-1]), p_values=tested or None)
 
 
 def sums_to_arrays(prefix: str, sums: Sums) -> Arrays:

@@ -6,13 +6,14 @@ first replications are run again, which is all that can be done across versions 
 """
 
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxtuples.simulation._diagnosing import Sums
+from jaxtuples.simulation._diagnosing import Exceptions, Sums, earliest
 from jaxtuples.simulation._planning import Rows
 from jaxtuples.simulation._storing._archive import (
     PathLike,
@@ -59,6 +60,7 @@ class Checkpoint:
         self._began = self._saved = time.monotonic()
         self._cost, self._probe, self.progress = 0.0, None, Progress()
         self._identity, self.is_from_first_release = identity, False
+        self.exceptions: list[Exceptions] = []
         if not self._path.parent.is_dir():
             raise ValueError(f"Cannot write {path}: name a file in a folder that exists.")
         if self._path.exists():
@@ -87,7 +89,10 @@ class Checkpoint:
 
     def verify(self, first: list[Rows]) -> None:
         """Remember the run's first replications, or compare them with those remembered."""
-        parts = [part[:_PROBES, :4] for fit in first for part in (fit.estimate, fit.std_error)]
+        parts = jax.tree.leaves([(fit.estimate, fit.std_error) for fit in first])
+        parts = [part[:_PROBES, :4] for part in parts]
+        if len(self._probe or parts) != len(parts):
+            raise self._refusal("an estimator has gained or lost its standard error")
         for stored, part in zip(self._probe or parts, parts, strict=True):
             old, new = stored[: len(part)], part[: len(stored)]
             scale = np.nan_to_num(np.abs(new)).max()
@@ -96,7 +101,9 @@ class Checkpoint:
                 raise self._refusal("its first replications came out differently")
         self._probe = self._probe or parts
 
-    def save(self, progress: Progress, *, now: bool = False) -> None:
+    def save(
+        self, progress: Progress, exceptions: Sequence[Exceptions], *, now: bool = False
+    ) -> None:
         """Write if it is time: often at first, and never for more than a twentieth of the run."""
         start = time.monotonic()
         wait = max(_LEAST_SECONDS, min((start - self._began) / 10, _MOST_SECONDS), 20 * self._cost)
@@ -113,6 +120,7 @@ class Checkpoint:
         counts = {"probe": len(self._probe or ()), "sums": len(progress.sums), "rows": len(rows)}
         header = {"settings": self._settings, "done": progress.done, **counts}
         header |= {"identity": self._identity, "first_release": self.is_from_first_release}
+        header["exceptions"] = exceptions
         write_archive(self._path, "checkpoint", header, arrays, overwrite=True)
         self.progress, self._saved = progress, time.monotonic()
         self._cost = self._saved - start
@@ -129,6 +137,7 @@ class Checkpoint:
             raise self._refusal(
                 "its program came out differently, so your code or its values changed"
             )
+        self.exceptions = list(map(earliest, header.get("exceptions", ())))
         self._probe = [arrays[f"probe.{index}"] for index in range(header["probe"])]
         sums = tuple(sums_from_arrays(f"sums.{index}", arrays) for index in range(header["sums"]))
         rows = [rows_from_arrays(f"rows.{index}", arrays) for index in range(header["rows"])]

@@ -41,6 +41,8 @@ def difference(path: str, then: Any, now: Any) -> str | None:
     # An integrated truth is exact only to rounding, and its method may have improved.
     if _same(then, now, 1e-5 if path == "truth" else 0):
         return None
+    if is_code(path):
+        return f"your code in {path.partition('.')[0]} differs, or a value that it can reach"
     is_summed_up = isinstance(now, list) or isinstance(then, list)
     return f"{path} differs" if is_summed_up else f"{path} was {then} and is now {now}"
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtuples.simulation._diagnosing import Labels, Studies, Study, Summary
+from jaxtuples.simulation._planning import KEPT
 from jaxtuples.simulation._storing._archive import (
     PathLike,
     read_archive,
@@ -17,6 +18,8 @@ from jaxtuples.simulation._storing._archive import (
     sums_to_arrays,
     write_archive,
 )
+
+_MORE_LABELS = ("fields", "exceptions", "truth_units")
 
 
 def save(path: PathLike, result: Study | Summary | Studies, *, overwrite: bool = False) -> None:
@@ -31,6 +34,7 @@ def save(path: PathLike, result: Study | Summary | Studies, *, overwrite: bool =
         entries[-1]["labels"] = [[axis, _label(label)] for axis, label in part.labels.values]
         entries[-1] |= {"start": part.start, "axes": part.labels.axes}
         entries[-1]["settings"] = part.labels.settings
+        entries[-1] |= {name: getattr(part.labels, name) for name in _MORE_LABELS}
         if isinstance(part, Summary):
             entries[-1]["alpha"] = part.alpha
             arrays |= sums_to_arrays(str(index), part.sums)
@@ -38,6 +42,8 @@ def save(path: PathLike, result: Study | Summary | Studies, *, overwrite: bool =
             entries[-1]["assignments"] = part.assignments
             arrays |= rows_to_arrays(str(index), part)
         arrays[f"{index}.truth"] = np.asarray(part.truth)
+        if part.truth_se is not None:
+            arrays[f"{index}.truth_se"] = np.asarray(part.truth_se)
     header = {"studies": entries, "named": isinstance(result, Studies)}
     write_archive(path, "results", header, arrays, overwrite=overwrite)
 
@@ -49,13 +55,18 @@ def load(path: PathLike) -> Any:
     for index, entry in enumerate(header["studies"]):
         names, name = tuple(entry["contrasts"]), _hashable(entry["name"])
         values, axes = (_hashable(entry.get(field, [])) for field in ("labels", "axes"))
-        truth, labels = arrays[f"{index}.truth"], Labels(values, axes, entry.get("settings"))
+        later = {field: _hashable(entry[field]) for field in _MORE_LABELS if field in entry}
+        labels = Labels(values, axes, entry.get("settings"), **later)
+        truth, error = arrays[f"{index}.truth"], arrays.get(f"{index}.truth_se")
         start = entry.get("start", 0)
         if "alpha" in entry:
             sums = sums_from_arrays(str(index), arrays)
-            parts[name] = Summary(sums, truth, names, entry["alpha"], labels, start=start)
+            parts[name] = Summary(
+                sums, truth, names, entry["alpha"], labels, start=start, truth_se=error
+            )
         else:
-            fields = rows_from_arrays(str(index), arrays)._asdict() | {"truth": truth}
+            fields = dict(zip(KEPT, rows_from_arrays(str(index), arrays), strict=False))
+            fields |= {"truth": truth, "truth_se": error}
             more = {"names": names, "assignments": entry.get("assignments", 1), "labels": labels}
             parts[name] = Study(**jax.tree.map(lossless, fields), **more, start=start)
     return Studies(parts) if header["named"] else parts[None]
