@@ -66,6 +66,7 @@ def every_part() -> dict[str, Job]:
         designs.MixedBlocks([(1, 1), (2, 2)]),
         designs.FactorPairs(2, method="strips"),
         designs.BalancedTuples(4, method="strips"),
+        designs.GramSchmidtWalk(2),
     ]
     fractions = [designs.MatchedFraction(3, runs=4), designs.ConfoundedBlocks(3, block_size=4)]
     each_estimator = [
@@ -86,6 +87,9 @@ def every_part() -> dict[str, Job]:
     drawn = [scenario(design, 2) for design in each_design]
     plots = designs.SplitPlot(2, cluster_factors=1, cluster=4, method="sort")
     drawn += [scenario(plots, 1)]
+    drawn += [scenario(designs.Minimization(3), 2, estimators.Regression())]
+    varying = designs.VaryingShares(jax.nn.softmax, method="strips")
+    drawn += [scenario(designs.Complete(2), 2)._replace(design=varying)]
     in_strata = designs.Stratified(4, quantiles=2, column="random")
     drawn += [scenario(in_strata, 2, estimators.Stratified())]
     drawn += [scenario(each, 1)._replace(contrast=jt.contrasts.effect(3, 1)) for each in fractions]

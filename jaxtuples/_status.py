@@ -32,6 +32,7 @@ class Status(enum.IntEnum):
     INESTIMABLE = 20
     NO_ERROR_LEFT = 21
     UNEQUAL_WEIGHTS = 22
+    INVALID_SHARES = 23
 
     @property
     def message(self) -> str:
@@ -126,6 +127,10 @@ _MESSAGES = {
     Status.UNEQUAL_WEIGHTS: (
         "Pooled counts every observed unit equally, and these weights differ. Use Blocked(), or "
         "only weights of 0 and 1."
+    ),
+    Status.INVALID_SHARES: (
+        "A unit's shares are negative, all zero or not finite. Have the function give chances, as "
+        "jax.nn.softmax does."
     ),
 }
 

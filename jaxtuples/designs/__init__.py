@@ -13,6 +13,7 @@ from jaxtuples.designs._fractional import FractionalDesign as FractionalDesign
 from jaxtuples.designs._leftovers import assign_with_leftovers as assign_with_leftovers
 from jaxtuples.designs._matched import FactorPairs, MatchedTuples
 from jaxtuples.designs._matched import MatchedDesign as MatchedDesign
+from jaxtuples.designs._minimization import Minimization
 from jaxtuples.designs._mixed import MixedBlocks
 from jaxtuples.designs._rerandomized import Rerandomized, UnequalChancesWarning
 from jaxtuples.designs._shuffles import UNDECLARED as UNDECLARED
@@ -21,6 +22,9 @@ from jaxtuples.designs._split_plot import SplitPlot
 from jaxtuples.designs._stratified import Stratified
 from jaxtuples.designs._tabled import by_block as by_block
 from jaxtuples.designs._tabled import tabled as tabled
+from jaxtuples.designs._varying import VaryingShares
+from jaxtuples.designs._varying import rounded_counts as rounded_counts
+from jaxtuples.designs._walk import GramSchmidtWalk
 from jaxtuples.designs._whole_plots import WholePlots as WholePlots
 
 __all__ = [
@@ -31,11 +35,14 @@ __all__ = [
     "ConfoundedBlocks",
     "Design",
     "FactorPairs",
+    "GramSchmidtWalk",
     "MatchedFraction",
     "MatchedTuples",
+    "Minimization",
     "MixedBlocks",
     "Rerandomized",
     "SplitPlot",
     "Stratified",
     "UnequalChancesWarning",
+    "VaryingShares",
 ]

@@ -1,6 +1,6 @@
 """Estimators: outcomes, an `Assignment` and a contrast give an `Estimate`."""
 
-from jaxtuples.estimators._adjustment import Adjusted, CrossFitted
+from jaxtuples.estimators._adjustment import Adjusted, CrossFitted, Regression
 from jaxtuples.estimators._base import Estimate, Estimator, Experiment
 from jaxtuples.estimators._base import Grouping as Grouping
 from jaxtuples.estimators._base import Members as Members
@@ -67,6 +67,7 @@ __all__ = [
     "Pooled",
     "PooledEstimate",
     "Quantile",
+    "Regression",
     "Robust",
     "Stratified",
     "Tuples",

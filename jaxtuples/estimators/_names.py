@@ -2,7 +2,7 @@
 
 from jaxtuples._checks import one_of
 from jaxtuples.designs import Assignment
-from jaxtuples.estimators._adjustment import CrossFitted
+from jaxtuples.estimators._adjustment import CrossFitted, Regression
 from jaxtuples.estimators._base import Estimator
 from jaxtuples.estimators._blocked import Blocked
 from jaxtuples.estimators._formulas import (
@@ -20,6 +20,7 @@ BY_NAME: dict[str, Estimator] = {
     "tuples": Tuples(),
     "contrast_pairs": ContrastPairs(),
     "cross_fitted": CrossFitted(),
+    "regression": Regression(),
     "robust": Robust(),
     "fixed_effects": FixedEffects(),
     "block_cluster": BlockCluster(),

@@ -6,6 +6,7 @@ from jaxtuples.tuning._forecast import DESIGNS as DESIGNS
 from jaxtuples.tuning._forecast import forecast as forecast
 from jaxtuples.tuning._minimize import Minimum, TuningWarning, minimize
 from jaxtuples.tuning._relaxation import relaxed_variance, soft_blocks
+from jaxtuples.tuning._shares import fit_shares
 from jaxtuples.tuning._uncertainty import LEVEL as LEVEL
 from jaxtuples.tuning._weights import fit_embedding
 
@@ -15,6 +16,7 @@ __all__ = [
     "best_counts",
     "best_shares",
     "fit_embedding",
+    "fit_shares",
     "fit_weights",
     "minimize",
     "relaxed_variance",

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxtuples._kernels.batching import sequential_on_cpu
 from jaxtuples._kernels.linear import matmul, rank_tolerance, row_sums, safe_divide
+from jaxtuples._kernels.sweep import sweep_inverse
 from jaxtuples.designs import Allocation
 
 _FOLDS = 5
@@ -105,7 +106,7 @@ def _geometry(
     means = safe_divide(totals, mass[:, None])
     gram = _others(_einsum("fcbs,fdbs->fcd", weighted, columns)) - matmul(totals, means.mT)
     ridge = rank_tolerance(x) * mass.sum(1)[:, None, None] * jnp.eye(terms * width, dtype=x.dtype)
-    inverse = _inverse(gram + ridge)
+    inverse = sweep_inverse(gram + ridge)
 
     def own(matrix: Array) -> Float[Array, "folds terms p p"]:
         return jnp.einsum("ftptq->ftpq", matrix.reshape(folds, terms, width, terms, width))
@@ -120,20 +121,6 @@ def _geometry(
     exposure = scale * is_training * (reach * weights.reshape(folds, 1, -1)).swapaxes(0, 1)
     inverse *= spare[:, None, None] > 2  # With no errors left to judge a fit by, there is none.
     return _Geometry(inverse, own(gram), means.mT, exposure.reshape(folds, terms, -1))
-
-
-def _inverse(matrices: Float[Array, "folds n n"]) -> Float[Array, "folds n n"]:
-    """By the sweep operator. LAPACK's threads would compete with those of `simulate`."""
-    index = jnp.arange(matrices.shape[1])
-
-    def sweep(rest: Array, pivot: Array) -> tuple[Array, None]:
-        row = lax.dynamic_index_in_dim(rest, pivot, 1, keepdims=False)
-        scale = 1 / lax.dynamic_index_in_dim(row, pivot, 1)
-        row = jnp.where(index == pivot, -1, row)
-        is_other = (index[:, None] != pivot) & (index != pivot)
-        return jnp.where(is_other, rest, 0) - row[:, :, None] * (row * scale)[:, None], None
-
-    return -lax.scan(sweep, matrices, index)[0]
 
 
 def _within(values: Float[Array, "... size"], weights: Float[Array, "... size"]) -> Array:
