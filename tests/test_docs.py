@@ -24,8 +24,8 @@ def test_examples_run(page, cli, tmp_path, monkeypatch):
     for kind, code in examples(page):
         if kind == "python":
             exec(compile(code, page.name, "exec"), namespace)
-        else:
-            assert cli(*shlex.split(code)[1:]).out
+        for command in code.replace("\\\n", "").splitlines() if kind == "sh" else ():
+            assert cli(*shlex.split(command)[1:]).out
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

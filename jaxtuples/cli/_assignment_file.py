@@ -1,6 +1,8 @@
 """An assignment file as it comes back: perhaps sorted, merged, and short of some rows."""
 
 import functools
+import itertools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,13 +12,13 @@ import jaxtuples.numpy as jtn
 from jaxtuples._text import counted, listing
 from jaxtuples.cli._files import Columns, Sheet, fold, tidy
 from jaxtuples.cli._input import read_covariates
-from jaxtuples.numpy import Categories, Record, Role, carried_column
+from jaxtuples.numpy import Categories, Record, Role, carried_column, misfit, stacked
 
 
 class Assigned(NamedTuple):
-    """A file's record, and the row of the assignment that each of its rows is."""
+    """The record of each wave in a file, and the row of the assignment that each of its rows is."""
 
-    record: Record
+    records: list[Record]
     prefix: str
     numbers: Int[np.ndarray, " rows"]
 
@@ -28,19 +30,64 @@ class Assigned(NamedTuple):
         if (prefix := _choose_prefix(columns.sheet, prefix, blocks)) is None:
             return None
         pieces, title = prefix + Record.DESIGN, prefix + Record.ROW
-        record = Record.of(map(tidy, set(columns.sheet.column(pieces))), pieces)
-        if not columns.sheet.has(title):  # Then only their count is known.
-            return cls(record, prefix, np.arange(1, len(columns.sheet.lines) + 1))
+        records = Record.all_in(map(tidy, set(columns.sheet.column(pieces))), pieces)
+        if not all(itertools.starmap(_follows, itertools.pairwise(records))):
+            raise ValueError(
+                f"This file holds the records of {len(records)} designs, which are not waves of "
+                f"one. Take their rows apart. Or remove the column {pieces}, and give by flags the "
+                "control, any clusters or adjustment, and blocks that keep the designs apart, as "
+                "in --block wave,block."
+            )
+        if not columns.sheet.has(title) and records[-1].wave.number == 1:
+            # Then only their count is known.
+            return cls(records, prefix, np.arange(1, len(columns.sheet.lines) + 1))
         remedy = "Those rows were not assigned: remove them."
         numbers = columns.complete(title, columns.numbers(title), remedy)
-        if ((numbers < 1) | (numbers > record.rows) | (numbers % 1 > 0)).any():
-            raise ValueError(f"Column {title} must count from 1 to {record.rows:,}. Restore it.")
-        return cls(record, prefix, numbers.astype(int))
+        if ((numbers < 1) | (numbers > (last := records[-1].last_row)) | (numbers % 1 > 0)).any():
+            raise ValueError(f"Column {title} must count from 1 to {last:,}. Restore it.")
+        return cls(records, prefix, numbers.astype(int))
+
+    @property
+    def record(self) -> Record:
+        """The last wave's, which says all that the waves share."""
+        return self.records[-1]
 
     def read(self, columns: Columns, role: Role, *, is_complete: bool = False) -> dict[str, Any]:
         """The columns that had this role in the design, or the copies that the file carries."""
-        if not self.record.carried:
-            return read_role(columns, self.record, role, is_complete=is_complete)
+        if not any(record.carried for record in self.records):
+            names = {tuple(getattr(record, role)) for record in self.records}
+            if len(names) == 1:
+                return read_role(columns, self.record, role, is_complete=is_complete)
+        if len(self.records) == 1:
+            return self._carried(columns, role)
+        chosen = self._rows_by_wave()
+        waves = [
+            Assigned([record], self.prefix, self.numbers[rows]).read(columns.rows(rows), role)
+            for record, rows in zip(self.records, chosen, strict=True)
+        ]
+        return stacked(role, waves, np.argsort(np.concatenate(chosen)))
+
+    def waves(self, columns: Columns) -> Iterator[tuple["Assigned", Columns]]:
+        """Each wave, with one row for each that was assigned, in the design's order."""
+        for record, rows in zip(self.records, self._rows_by_wave(), strict=True):
+            numbers, first = np.unique(self.numbers[rows], return_index=True)
+            yield Assigned([record], self.prefix, numbers), columns.rows(rows[first])
+
+    def drawn_again(self, columns: Columns) -> "jtn.Plan":
+        """The plan that the record gives, for one of the `waves` and its columns."""
+        read = functools.partial(self.read, columns, is_complete=True)
+        return jtn.design(**self.record.arguments(read))
+
+    def _rows_by_wave(self) -> list[Int[np.ndarray, " rows"]]:
+        wave = np.searchsorted([record.last_row for record in self.records], self.numbers)
+        if (self.numbers <= np.array([each.wave.rows for each in self.records])[wave]).any():
+            raise ValueError(
+                f"The record of one wave is missing from {self.prefix}{Record.DESIGN}. Restore "
+                "that column from the assignment file."
+            )
+        return [np.flatnonzero(wave == index) for index in range(len(self.records))]
+
+    def _carried(self, columns: Columns, role: Role) -> dict[str, Any]:
         table = {}
         for title, copy in self.record.copies(role).items():
             is_numeric = role == "covariates" and title not in self.record.categorical
@@ -49,22 +96,12 @@ class Assigned(NamedTuple):
             table[title] = values if is_numeric else Categories(values)
         return table
 
-    def in_order(self, columns: Columns, decimal: str | None) -> Columns:
-        """One row for each that was assigned, in the design's order."""
-        first = np.unique(self.numbers, return_index=True)[1]
-        return Columns(columns.sheet.rows(first.tolist()), decimal)
-
-    def drawn_again(self, columns: Columns) -> "jtn.Plan":
-        """The plan that the record gives, on columns that are `in_order`."""
-        read = functools.partial(self.read, columns, is_complete=True)
-        return jtn.design(**self.record.arguments(read))
-
     def lost(self) -> str | None:
         """A sentence on the rows that were assigned and are not here."""
-        gone = np.setdiff1d(np.arange(1, self.record.rows + 1), self.numbers).tolist()
+        gone = np.setdiff1d(np.arange(1, self.record.last_row + 1), self.numbers).tolist()
         return (
-            f"This file lacks {counted(len(gone), 'row')} of the {self.record.rows:,} that were "
-            f"assigned ({self.prefix}{Record.ROW} {listing(gone)})."
+            f"This file lacks {counted(len(gone), 'row')} of the {self.record.last_row:,} that "
+            f"were assigned ({self.prefix}{Record.ROW} {listing(gone)})."
             if gone
             else None
         )
@@ -86,6 +123,12 @@ def read_role(columns: Columns, record: Record, role: Role, *, is_complete: bool
     is_strict = is_complete and record.missing == "raise"
     remedy = "Fill it in, or pass --missing impute." if is_strict else None
     return read_covariates(columns, record.covariates, record.categorical, remedy)
+
+
+def _follows(first: Record, second: Record) -> bool:
+    """Whether one can be a later wave of the other, perhaps with some lost between them."""
+    steps, gap = second.wave.number - first.wave.number, second.wave.rows - first.last_row
+    return (gap == 0 if steps == 1 else steps > 1 and gap > 0) and not misfit(first, second)
 
 
 def _prefixes(sheet: Sheet) -> list[str]:

@@ -37,6 +37,7 @@ _ADVISED = "|".join(
         "generators",
         "block_size",
         "balance",
+        "cluster_factors",
         "replicates",
         r"cluster(?!=\w)",  # A label of several columns, such as cluster=3 wave=1, is no advice.
         r"event(?!=\w)",

@@ -15,10 +15,13 @@ if TYPE_CHECKING:
     from jaxtuples.numpy._inputs import imputed as imputed
     from jaxtuples.numpy._presenting import Report, report
     from jaxtuples.numpy._recording import Categories as Categories
+    from jaxtuples.numpy._recording import Earlier as Earlier
     from jaxtuples.numpy._recording import Record as Record
     from jaxtuples.numpy._recording import Role as Role
     from jaxtuples.numpy._recording import carried_column as carried_column
     from jaxtuples.numpy._recording import follow as follow
+    from jaxtuples.numpy._recording import misfit as misfit
+    from jaxtuples.numpy._recording import stacked as stacked
 else:
     __getattr__, __dir__ = on_first_use(
         __name__,
@@ -28,7 +31,16 @@ else:
         _designing=["Plan", "PowerTable", "design", "power", "assignment_columns"],
         _inputs=["DataWarning", "imputed"],
         _presenting=["Report", "report"],
-        _recording=["Categories", "Record", "Role", "carried_column", "follow"],
+        _recording=[
+            "Categories",
+            "Record",
+            "Role",
+            "Earlier",
+            "carried_column",
+            "follow",
+            "misfit",
+            "stacked",
+        ],
     )
 
 __all__ = [

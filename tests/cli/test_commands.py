@@ -100,7 +100,7 @@ def test_missing_values(analyze, token):
         (CLEAN.replace("ô", "o").replace("cash", "деньги").encode("cp1251"), "--encoding"),
         ("", "no rows"),
         (bytes(range(256)), "Save it as"),
-        (CLEAN.replace("\n", ",3\n").replace("y,3", "y,jaxtuples_format"), "later release"),
+        (CLEAN.replace("\n", ",4\n").replace("y,4", "y,jaxtuples_format"), "later release"),
     ],
 )
 def test_doubtful_files_are_refused_with_the_cause(analyze, content, message):

@@ -51,8 +51,8 @@ def run(options: argparse.Namespace) -> None:
         check_totals(columns, options.outcome)
     else:
         _check_rows(options, assigned)
-        if assigned.record.balance and options.draws is not None:
-            given["design"] = _drawing(columns, assigned, options.decimal)
+        if assigned.record.balance and options.draws and assigned.record.wave.number == 1:
+            given["design"] = _drawing(columns, assigned)
         given = jtn.follow(assigned.record, functools.partial(assigned.read, columns), arm, **given)
     outcomes = {name: columns.outcome(name) for name in options.outcome}
     block = _blocks(options, columns, blocks, assigned)
@@ -74,7 +74,9 @@ def _arms(
     options: argparse.Namespace, columns: Columns, assigned: Assigned | None
 ) -> tuple[Any, Any, str | None]:
     """The arms or factors, the control or low levels, and the column if there is just one."""
-    record, prefix = assigned[:2] if assigned else (None, options.prefix or "")
+    record, prefix = (
+        (assigned.record, assigned.prefix) if assigned else (None, options.prefix or "")
+    )
     recorded = {prefix + name: low for name, low in record.bases.items()} if record else {}
     factors = options.factors or ({} if options.arm else dict.fromkeys(recorded, ""))
     if options.control and not options.factors and factors:
@@ -134,7 +136,7 @@ def _check_rows(options: argparse.Namespace, assigned: Assigned) -> None:
         note(f"{lost} That hides attrition. Keep them, with no outcome, and pass --missing.")
 
 
-def _drawing(columns: Columns, assigned: Assigned, decimal: str | None) -> Any:
+def _drawing(columns: Columns, assigned: Assigned) -> Any:
     """The design, matched again from the file, with its rows in the file's order."""
     if lost := assigned.lost():
         raise ValueError(
@@ -142,8 +144,8 @@ def _drawing(columns: Columns, assigned: Assigned, decimal: str | None) -> Any:
             "Restore those rows, with no outcome, and pass --missing available."
         )
     use_cache()
-    plan = assigned.drawn_again(assigned.in_order(columns, decimal))
-    return plan._for_rows(assigned.numbers - 1)
+    ((wave, rows),) = assigned.waves(columns)
+    return wave.drawn_again(rows)._for_rows(assigned.numbers - 1)
 
 
 def _event(texts: list[str] | None, outcomes: list[str]) -> Any:

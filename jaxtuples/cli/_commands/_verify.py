@@ -1,6 +1,7 @@
 """`verify`: an assignment file against its design, drawn again."""
 
 import argparse
+from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Bool
@@ -26,28 +27,29 @@ def run(options: argparse.Namespace) -> int:
         )
     if problem := found.lost() or found.repeated():
         raise ValueError(f"{problem} Every unit takes part in the matching, so give each one row.")
-    columns = found.in_order(columns, options.decimal)
     use_cache()
-    plan = found.drawn_again(columns)
-    if found.record.carried:
-        _compare_copies(columns, found)
-    seeds = np.full(found.record.rows, found.record.seed)
-    drawn = {"block": plan.block, "arm": plan.arm, **plan.factors, Record.SEED: seeds}
-    rows = sorted(
-        difference
-        for name, values in drawn.items()
-        if name != Record.SEED
-        or found.record.seed < 10**15  # A spreadsheet may round a longer one.
-        for difference in _differences(columns, found.prefix + name, values)
-    )
+    rows = sorted(row for wave in found.waves(columns) for row in _not_as_drawn(*wave))
     if not rows:
-        print(f"All {found.record.rows:,} rows are as drawn with seed {found.record.seed}.")
+        seeds = [record.seed for record in found.records]
+        drawn = f"in {len(seeds)} waves, with seeds" if len(seeds) > 1 else "with seed"
+        print(f"All {found.record.last_row:,} rows are as drawn {drawn} {listing(seeds)}.")
         return 0
     shown = [[str(cell) for cell in row] for row in rows[:_MOST_SHOWN]]
     print(format_table(["line", "column", "in the file", "as drawn"], shown, labels=4))
     lines = len({line for line, *_ in rows})
     print(f"\nNot as drawn: {counted(lines, 'row')}. A change to a covariate would do this too.")
     return _DIFFERS
+
+
+def _not_as_drawn(wave: Assigned, columns: Columns) -> Iterator[tuple[int, str, str, str]]:
+    plan = wave.drawn_again(columns)
+    if wave.record.carried:
+        _compare_copies(columns, wave)
+    drawn = {"block": plan.block, "arm": plan.arm, **plan.factors}
+    if wave.record.seed < 10**15:  # A spreadsheet may round a longer one.
+        drawn[Record.SEED] = np.full(wave.record.rows, wave.record.seed)
+    for name, values in drawn.items():
+        yield from _differences(columns, wave.prefix + name, values)
 
 
 def _compare_copies(columns: Columns, found: Assigned) -> None:

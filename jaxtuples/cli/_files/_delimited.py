@@ -33,13 +33,22 @@ def text_of(header: list[str], columns: list[Any], delimiter: str, source: Sheet
     return content if source.is_plain_utf8 or content.isascii() else codecs.BOM_UTF8 + content
 
 
+def guarded(cells: Sequence[Any]) -> list[Any]:
+    """The cells, with an apostrophe before any text that would run as a formula."""
+    return [f"'{cell}" if _is_formula(cell) else cell for cell in cells]
+
+
+def _is_formula(cell: Any) -> bool:
+    return isinstance(cell, str) and bool(_FORMULA.match(cell))
+
+
 def _fields(cells: Sequence[Any], delimiter: str, *, guard: bool) -> tuple[list[str], bool]:
     """The cells as they stand in a line, and whether any would still run as a formula."""
     texts, formulas = list(cells), []
     if (lines := as_lines(texts)) is None:
         lines = as_lines(texts := ["" if cell is None else str(cell) for cell in cells])
     if lines is None or _LINE_OF_FORMULA.search(lines):
-        formulas = [i for i, c in enumerate(cells) if isinstance(c, str) and _FORMULA.match(c)]
+        formulas = [row for row, cell in enumerate(cells) if _is_formula(cell)]
     for row in formulas if guard else ():
         texts[row] = f"'{texts[row]}"
     if lines is None or delimiter in lines or '"' in lines:

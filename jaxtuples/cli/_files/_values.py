@@ -7,7 +7,7 @@ import unicodedata
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Shaped
+from jaxtyping import Float, Int, Shaped
 
 from jaxtuples._text import listing, unknown
 from jaxtuples.cli._files._sheet import Sheet, as_lines, batches, fold, note, tidy
@@ -72,6 +72,10 @@ class Columns:
     def __init__(self, sheet: Sheet, decimal: str | None = None):
         self.sheet, self._decimal = sheet, decimal
         self._as_numbers: dict[int, np.ndarray] = {}
+
+    def rows(self, chosen: Int[np.ndarray, " chosen"]) -> "Columns":
+        """These rows, in this order."""
+        return Columns(self.sheet.rows(chosen.tolist()), self._decimal)
 
     def numbers(self, name: str) -> Float[np.ndarray, " rows"]:
         """NaN where a value is missing."""

@@ -43,7 +43,9 @@ def write_figure(path: Path | None, draw: Callable[[], "Figure"], overwrite: boo
 def write_sheet(path: Path, sheet: Sheet, overwrite: bool) -> None:
     """A table of our own."""
     check_copy(path, sheet)
-    write_atomically(path, _content(path, sheet.header, sheet.columns, sheet), overwrite=overwrite)
+    write_atomically(
+        path, content_of(path, sheet.header, sheet.columns, sheet), overwrite=overwrite
+    )
 
 
 def write_copy(
@@ -58,25 +60,35 @@ def write_copy(
     sheet, suffix = columns.sheet, path.suffix.lower()
     content = sheet.extend(sheet, added) if sheet.extend and sheet.suffix == suffix else None
     if content is None:
-        cells, losses = _converted(columns, suffix, set(map(sheet.index, labels)))
-        if losses and is_same(path, source):
-            raise ValueError(f"{' '.join(losses)} So {path} is not replaced. Choose another name.")
-        for loss in losses:
-            note(f"{loss} Keep the original file.")
-        content = _content(path, [*sheet.header, *added], [*cells, *added.values()], sheet)
+        cells = converted(path, source, columns, labels, has_codes=suffix == ".dta")
+        content = content_of(path, [*sheet.header, *added], [*cells, *added.values()], sheet)
     write_atomically(path, content, overwrite=overwrite)
 
 
-def _converted(columns: Columns, suffix: str, labels: set[int]) -> tuple[list[Any], list[str]]:
-    """The cells as a file of this kind should hold them, and what that loses."""
+def converted(
+    path: Path, source: Path, columns: Columns, labels: Collection[str], *, has_codes: bool
+) -> list[Any]:
+    """The cells as `path` should hold them, with a word on what that loses of `source`."""
+    indexes = set(map(columns.sheet.index, labels))
+    cells, losses = _cells(columns, path.suffix.lower(), indexes, has_codes=has_codes)
+    if losses and is_same(path, source):
+        raise ValueError(f"{' '.join(losses)} So {path} is not replaced. Choose another name.")
+    for loss in losses:
+        note(f"{loss} Keep the original file.")
+    return cells
+
+
+def _cells(
+    columns: Columns, suffix: str, labels: set[int], *, has_codes: bool
+) -> tuple[list[Any], list[str]]:
     sheet, losses = columns.sheet, list(columns.sheet.losses)
     if sheet.delimiter:
         if suffix not in LIBRARIES:
             return sheet.columns, losses
         return [columns.typed(i, is_label=i in labels) for i in range(len(sheet.header))], losses
     if sheet.suffix == suffix == ".dta":
-        losses.append("This old format cannot be extended, so storage types and formats change.")
-    if suffix == ".dta":
+        losses.append("This file cannot be extended in place, so storage types and formats change.")
+    if has_codes:
         return sheet.columns, losses
     parts = {
         "The variable labels of {} are not copied.": list(sheet.variable_labels),
@@ -99,7 +111,8 @@ def _converted(columns: Columns, suffix: str, labels: set[int]) -> tuple[list[An
     return cells, losses + [text.format(listing(names)) for text, names in parts.items() if names]
 
 
-def _content(path: Path, header: list[str], columns: list[Any], source: Sheet) -> bytes:
+def content_of(path: Path, header: list[str], columns: list[Any], source: Sheet) -> bytes:
+    """A file of the kind that `path` names."""
     match path.suffix.lower():
         case ".xlsx":
             return workbook_of(header, columns)

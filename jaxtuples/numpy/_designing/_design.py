@@ -1,32 +1,46 @@
 """From a baseline table to an assignment."""
 
-from collections.abc import Collection, Mapping, Sequence
-from typing import Any, Literal, cast
+import dataclasses
+import functools
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, Literal, ParamSpec
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
 
 from jaxtuples._checks import one_of
 from jaxtuples._fractions import Generators
 from jaxtuples._text import unknown
-from jaxtuples.designs import BalancedTuples, assign_with_leftovers
-from jaxtuples.designs import balance as arm_balance
-from jaxtuples.matching import METHODS, METRICS, Method, Metric, coordinates, resolve
-from jaxtuples.numpy._conventions import LEFTOVER, MOST_CELLS, MOST_UNITS
-from jaxtuples.numpy._designing._plan import Balance, Plan
+from jaxtuples.matching import METHODS, METRICS, Method, Metric
+from jaxtuples.numpy._conventions import LEFTOVER, MOST_UNITS
+from jaxtuples.numpy._designing._assigning import Units, blocked, split_plot
+from jaxtuples.numpy._designing._plan import Plan
 from jaxtuples.numpy._designing._treatments import Treatments
-from jaxtuples.numpy._inputs import (
-    Covariates,
-    Labels,
-    by_cluster,
-    check_alignment,
-    shared,
-)
-from jaxtuples.numpy._recording import Baseline, Drawing, Record, Shuffled
+from jaxtuples.numpy._inputs import Covariates, check_alignment, named_columns
+from jaxtuples.numpy._recording import Baseline, Earlier, Record, Wave
 from jaxtuples.numpy._settings import key_of, pinned_to_cpu
 
+_Arguments = ParamSpec("_Arguments")
 
+
+def _inheriting(function: Callable[_Arguments, Plan]) -> Callable[_Arguments, Plan]:
+    """What a call with `after=` leaves out is as it was in that wave."""
+
+    @functools.wraps(function)
+    def wrapped(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> Plan:
+        given: dict[str, Any] = dict(zip(("x", "arms"), args, strict=False)) | kwargs
+        if isinstance(after := given.get("after"), Plan):
+            record, titles = after._recorded()[0], named_columns("x", given.get("x"))
+            left = record.settings() | {"categorical": titles.keys() & record.categorical}
+            if given.get("arms") is None and given.get("factors") is None:
+                left |= record.treatments()
+            kwargs.update({name: value for name, value in left.items() if name not in given})
+        return function(*args, **kwargs)
+
+    return wrapped
+
+
+@_inheriting
 @pinned_to_cpu()
 def design(
     x: Any,
@@ -47,6 +61,8 @@ def design(
     runs: int | None = None,
     generators: Generators | None = None,
     block_size: int | None = None,
+    cluster_factors: Sequence[str] | None = None,
+    after: Plan | None = None,
 ) -> Plan:
     """Match the rows of `x` into blocks, and randomize within each.
 
@@ -71,13 +87,31 @@ def design(
         runs: Use only this many arms of a two-level factorial: its minimum-aberration fraction.
         generators: Name that fraction instead, as in `["D=A:B:C", "E=-A:B"]`.
         block_size: Spread the arms over blocks of this size, giving up the highest interactions.
+        cluster_factors: Make a split plot. Whole clusters are matched for these factors, and the
+            units within each cluster for the others.
+        after: The plan of the wave before, when `x` holds units that arrived since. They are
+            matched among themselves, in blocks that are numbered on. The arms and the settings
+            that you leave out are that wave's, except for `method`.
+
+    Returns:
+        The assignment of the rows of `x`, which can analyse the outcomes.
+
+    Example:
+        ```python
+        import numpy as np
+        import jaxtuples.numpy as jtn
+
+        age = np.random.default_rng(0).normal(50, 10, 120)
+        plan = jtn.design({"age": age}, ["control", "drug"], seed=7)
+        print(plan.arm[:4], plan.block[:4])
+        ```
     """
     one_of("missing", missing, ("raise", "impute"))
     one_of("method", method, METHODS)
     one_of("metric", metric, METRICS)
     check_alignment(x, strata, cluster, ids)
     key, chosen = key_of(seed), Treatments.of(arms, factors, runs, generators, block_size)
-    size = chosen.design(replicates, method, balance).size
+    chosen.design(replicates, method, balance)  # Its faults come before those of the data.
     covariates = Covariates.of("x", x, categorical=categorical)
     baseline = Baseline.of(x, covariates, strata, cluster, ids)
     if missing == "impute":
@@ -85,40 +119,6 @@ def design(
     covariates.complete("Fill them in, or pass missing='impute'.")
     if (units := len(covariates.values)) > MOST_UNITS:
         raise ValueError(f"There are {units:,} units, and the limit is {MOST_UNITS:,}.")
-    weights = _named_weights(weights, covariates)
-    scales, stratum = _scales(weights, covariates), _strata(baseline.read("strata"), units)
-    order = _canonical_order(baseline.read("id"), units)
-    unit_of_row = np.arange(units)
-    if cluster is not None:
-        clusters = Labels.of_rows("cluster", baseline.read("cluster"))
-        covariates, stratum = by_cluster(covariates, clusters), shared("stratum", stratum, clusters)
-        scales = np.pad(scales, (0, len(covariates.names) - len(scales)), constant_values=1)
-        order, unit_of_row = np.arange(len(stratum)), clusters.codes
-    matched = int((np.bincount(stratum) // size).sum()) * size
-    if not matched:
-        raise ValueError(
-            f"A block needs {size} units, and the largest stratum has "
-            f"{np.bincount(stratum).max()}. Use more units, fewer strata or smaller blocks."
-        )
-    if block_size is not None and matched // size * len(chosen.labels) > MOST_CELLS:
-        raise ValueError(
-            f"{matched // size:,} blocks of {len(chosen.labels):,} arms are too many to analyse. "
-            "Use larger blocks, or a fraction with runs=."
-        )
-    method = cast(Method, resolve(method, matched, int((scales > 0).sum()), size))
-    covariates.warn_if_redundant()
-    points = coordinates(covariates.values[order][:, scales > 0], metric)
-    points = np.asarray(points) * (scales[scales > 0] / scales.max())
-    rule, place = chosen.design(replicates, method, balance), np.argsort(order)
-    arm, block, members = assign_with_leftovers(key, rule, points, stratum[order])
-    drawing = Shuffled
-    if isinstance(rule, BalancedTuples):
-        unit = np.where(block < 0, -1, np.cumsum(block >= 0) - 1)
-        drawing = Drawing(rule, points[block >= 0], np.sort(members, 1), unit, arm)
-        drawing = drawing.of_rows(place[unit_of_row])
-    arm, block = arm[place], block[place]
-    means, gaps = jax.device_get(arm_balance(covariates.values, arm, len(chosen.labels)))
-    arm, block = arm[unit_of_row], block[unit_of_row]
     aliasing = chosen.aliasing()
     record = Record(
         **baseline.titles(),
@@ -127,7 +127,7 @@ def design(
         arms={} if chosen.factors else {arm: int(n) for arm, n in chosen.counts.items()},
         factors=chosen.factors,
         replicates=int(replicates),
-        weights=weights,
+        weights=_named_weights(weights, covariates),
         missing=missing,
         method=method,
         metric=metric,
@@ -135,23 +135,45 @@ def design(
         runs=runs and int(runs),
         generators=list(aliasing.get("generators", ())),
         block_size=block_size and int(block_size),
+        cluster_factors=chosen.among_factors(cluster_factors),
     )
+    sample = Units.of(covariates, baseline, record.weights)
+    wave = _wave(after, record, baseline)
+    if wave.number > 1:  # So that waves with one seed are independent.
+        key = jax.random.fold_in(key, wave.number)
+    drawn = (split_plot if record.cluster_factors else blocked)(key, record, chosen, sample)
     return Plan(
-        arm=chosen.labels[arm],
-        block=np.where(block < 0, LEFTOVER, block + 1),
-        factors={name: values[arm] for name, values in chosen.levels.items()},
+        arm=chosen.labels[drawn.arm],
+        block=np.where(drawn.block < 0, LEFTOVER, drawn.block + 1 + wave.blocks),
+        factors={name: values[drawn.arm] for name, values in chosen.levels.items()},
         counts={arm: count * replicates for arm, count in chosen.counts.items()},
         seed=int(seed),
-        method=method,
+        method=drawn.method,
         metric=metric,
-        balance=Balance(covariates.names, tuple(chosen.counts), means, gaps),
+        balance=drawn.balance,
         balanced=bool(balance),
-        clusters=None if cluster is None else len(order),
-        block_size=size,
+        clusters=None if sample.clusters is None else len(sample.clusters.levels),
+        block_size=drawn.size,
         **aliasing,
-        _origin=(record, baseline),
-        _drawing=drawing,
+        cluster_factors=tuple(record.cluster_factors),
+        _origin=(dataclasses.replace(record, method=drawn.method, wave=wave), baseline),
+        _drawing=drawn.drawing,
+        _before=tuple(after._waves()) if isinstance(after, Plan) else (),
     )
+
+
+def _wave(after: Any, record: Record, baseline: Baseline) -> Wave:
+    """The command line gives what it read of the earlier waves, or where a recorded one started."""
+    if isinstance(after, Plan):
+        after = after._as_earlier()
+    if isinstance(after, Earlier):
+        return after.followed_by(record, baseline.read)
+    if after is not None and not isinstance(after, Wave):
+        raise ValueError(
+            f"after must be the plan of the wave before, not a {type(after).__name__}. Call design "
+            "again with that wave's data, seed and method, or use jaxtuples design --after FILE."
+        )
+    return after or Wave()
 
 
 def _named_weights(weights: Any, covariates: Covariates) -> dict[str, float]:
@@ -165,27 +187,3 @@ def _named_weights(weights: Any, covariates: Covariates) -> dict[str, float]:
     if strays := [title for title in weights if title not in {*titles, *covariates.names}]:
         raise ValueError(unknown("covariate", strays[0], titles))
     return {name: float(weight) for name, weight in weights.items()}
-
-
-def _scales(weights: dict[str, float], covariates: Covariates) -> Float[np.ndarray, " columns"]:
-    columns = zip(covariates.names, covariates.sources, strict=True)
-    scales = np.array([weights.get(name, weights.get(title, 1)) for name, title in columns], float)
-    if not (np.isfinite(scales).all() and scales.min() >= 0 and scales.max() > 0):
-        raise ValueError("Weights must be finite, not negative, and not all zero.")
-    return scales
-
-
-def _strata(strata: dict[str, Any], units: int) -> Int[np.ndarray, " units"]:
-    return Labels.of_rows("strata", strata).codes if strata else np.zeros(units, int)
-
-
-def _canonical_order(ids: dict[str, Any], units: int) -> Int[np.ndarray, " units"]:
-    if not ids:
-        return np.arange(units)
-    labels = Labels.of_rows("ids", ids)
-    if len(labels.levels) < units:
-        repeated = labels.levels.tolist()[np.bincount(labels.codes).argmax()]
-        raise ValueError(
-            f"ids must be distinct, but {repeated!r} is repeated. Keep one row a unit."
-        )
-    return np.argsort(labels.codes)

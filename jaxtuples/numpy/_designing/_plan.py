@@ -13,7 +13,17 @@ from jaxtuples.numpy._analysis import Analysis, analyze
 from jaxtuples.numpy._conventions import LEFTOVER
 from jaxtuples.numpy._inputs import Labels, as_table, named_columns, warn
 from jaxtuples.numpy._presenting import balance_plot
-from jaxtuples.numpy._recording import Baseline, Drawing, Record, Shuffled, follow, is_factorial
+from jaxtuples.numpy._recording import (
+    Baseline,
+    Drawing,
+    Earlier,
+    Record,
+    Shuffled,
+    Wave,
+    follow,
+    is_factorial,
+    stacked_baseline,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -57,6 +67,8 @@ class Plan:
     each factor's levels, `counts` each arm's units in a block, and `method` the matcher that ran.
     A fraction has `generators`, a `resolution`, and `word_lengths` that count from one factor.
     Where blocks give up the `confounded` effects, `counts` is of a replicate of several blocks.
+    With `cluster_factors`, a block is of `block_size` whole clusters. The plan of a later wave
+    holds only that wave's units, and its blocks are numbered on from the earlier ones.
     """
 
     arm: Shaped[np.ndarray, " units"]
@@ -74,8 +86,10 @@ class Plan:
     resolution: int | None = None
     word_lengths: tuple[int, ...] = ()
     confounded: tuple[str, ...] = ()
+    cluster_factors: tuple[str, ...] = ()
     _origin: tuple[Record, Baseline] | None = dataclasses.field(default=None, kw_only=True)
     _drawing: Drawing | type[Shuffled] | None = dataclasses.field(default=None, kw_only=True)
+    _before: tuple["Plan", ...] = dataclasses.field(default=(), kw_only=True)
 
     @property
     def leftover(self) -> Bool[np.ndarray, " units"]:
@@ -89,27 +103,48 @@ class Plan:
         a balanced design the covariates to cross-fit on, and how a randomization test draws it.
 
         Args:
-            y: One outcome or a table of several, with the design's rows in the design's order.
+            y: One outcome or a table of several, with the design's rows in the design's order. For
+                a later wave, those are the rows of all the waves so far, one wave after another,
+                or else its own rows, to analyse it alone.
             **options: Any of `analyze`, `arm` and `block` among them. They override the plan.
         """
+        rows, waves = len(next(iter(as_table("y", y).values()))), self._waves()
+        record, baseline = self._recorded()
+        if rows == record.rows:
+            waves = [self]
+        elif rows == record.last_row:
+            baseline = stacked_baseline([wave._recorded() for wave in waves])
+        else:
+            whole = f"{record.last_row:,} over its {len(waves)} waves" * (len(waves) > 1)
+            raise ValueError(
+                f"y has {counted(rows, 'row')}, and the design has {whole or f'{record.rows:,}'}. "
+                "Give one for each, leftovers too, with NaN where there is no outcome."
+            )
+        for name, given in {"y": y, **options}.items():
+            baseline.check_order(name, given)
+        factors = {name: np.hstack([wave.factors[name] for wave in waves]) for name in self.factors}
+        arm = options.pop("arm", factors or np.hstack([wave.arm for wave in waves]))
+        block = options.pop("block", np.hstack([wave.block for wave in waves]))
+        options["control"] = _control(record, arm, options.get("control"))
+        if self.balanced and options.get("draws") is not None and options.get("design") is None:
+            options["design"] = self
+        return analyze(y, arm, block, **follow(record, baseline.read, arm, **options))
+
+    def _recorded(self) -> tuple[Record, Baseline]:
         if self._origin is None:
             raise ValueError(
                 "This plan has no record of its design. Call design again with the same data, seed "
                 "and method, or give its arms and blocks to jaxtuples.numpy.analyze."
             )
-        record, baseline = self._origin
-        if (rows := len(next(iter(as_table("y", y).values())))) != record.rows:
-            raise ValueError(
-                f"y has {counted(rows, 'row')}, and the design has {record.rows:,}. Give one for "
-                "each, leftovers too, with NaN where there is no outcome."
-            )
-        for name, given in {"y": y, **options}.items():
-            baseline.check_order(name, given)
-        arm, block = options.pop("arm", self.factors or self.arm), options.pop("block", self.block)
-        options["control"] = _control(record, arm, options.get("control"))
-        if self.balanced and options.get("draws") is not None and options.get("design") is None:
-            options["design"] = self
-        return analyze(y, arm, block, **follow(record, baseline.read, arm, **options))
+        return self._origin
+
+    def _waves(self) -> list["Plan"]:
+        return [*self._before, self]
+
+    def _as_earlier(self) -> Earlier:
+        """What the next wave must know of this one and those before it."""
+        baseline = stacked_baseline([wave._recorded() for wave in self._waves()])
+        return Earlier(self._recorded()[0], int(self.block.max()), baseline.read)
 
     def _for_rows(self, rows: Int[np.ndarray, " chosen"]) -> Drawing | None:
         """What `analyze` takes as its design, for a table with the design's rows in this order."""
@@ -142,12 +177,28 @@ class Plan:
         if self.resolution or self.confounded:
             arms = min(self.block_size, len(self.counts))
             make_up = f"{self.block_size} units in {arms} of the {2 ** len(self.factors):,} arms"
+        if self.cluster_factors:
+            make_up = f"one cluster for each setting of {listing(self.cluster_factors)}"
+        wave = self._origin[0].wave if self._origin else Wave()
+        own = counted(blocks - wave.blocks, "block")
         lines = [
-            f"{counted(len(self.arm), 'unit')} in {counted(blocks, 'block')}, each with {make_up}.",
+            f"{counted(len(self.arm), 'unit')} in {own}, each with {make_up}.",
             f"Matcher {self.method}, {self.metric} metric, seed {self.seed}.",
             *self._aliasing(blocks),
         ]
-        if self.clusters:
+        if wave.number > 1:
+            lines.append(
+                f"This is wave {wave.number}, after {counted(wave.rows, 'unit')}. Its blocks are "
+                f"numbered from {wave.blocks + 1}."
+            )
+        if self.cluster_factors:
+            inner = [name for name in self.factors if name not in self.cluster_factors]
+            lines.append(
+                f"Within each of the {self.clusters:,} clusters, units are matched for "
+                f"{listing(inner)}. The analysis must be told the clusters, as it is by this plan "
+                "or its file."
+            )
+        elif self.clusters:
             lines.append(
                 f"Those are counts of whole clusters, of which there are {self.clusters:,}. The "
                 "analysis must be told them too, as it is by this plan or its file."
@@ -164,7 +215,7 @@ class Plan:
                 "these covariates. Other tests would hardly ever reject. A randomization test "
                 "draws the balanced design again."
             )
-        elif blocks < _ENOUGH_BLOCKS and not self.confounded:
+        elif blocks < _ENOUGH_BLOCKS and not (self.confounded or self.cluster_factors):
             remedy = "Use replicates, or analyse" if min(self.counts.values()) == 1 else "Analyse"
             lines.append(
                 f"With under {_ENOUGH_BLOCKS} blocks the default test can be conservative. "

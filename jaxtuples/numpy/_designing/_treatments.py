@@ -10,6 +10,7 @@ from jaxtyping import Shaped
 
 from jaxtuples import designs
 from jaxtuples._checks import whole_number
+from jaxtuples._text import unknown
 from jaxtuples.contrasts import Factors
 from jaxtuples.matching import Matcher, Method
 from jaxtuples.numpy._inputs import as_column, is_missing
@@ -93,6 +94,15 @@ class Treatments(NamedTuple):
             )
         matcher = Matcher(method, "euclidean", None, None, fractional.size)
         return eqx.tree_at(lambda design: design.matcher, fractional, matcher)
+
+    def among_factors(self, names: Any) -> list[str]:
+        """The factors that are named, in their own order."""
+        names = [] if names is None else [names] if isinstance(names, str) else list(names)
+        if names and not self.factors:
+            raise ValueError("cluster_factors= chooses among factors. Give those, not arms.")
+        if strays := [name for name in names if name not in self.factors]:
+            raise ValueError(unknown("factor", strays[0], list(self.factors)))
+        return [name for name in self.factors if name in names]
 
     def aliasing(self) -> dict[str, Any]:
         """What the plan says of a fraction, or of smaller blocks."""

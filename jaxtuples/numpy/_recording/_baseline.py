@@ -106,7 +106,7 @@ class Baseline:
                 if role == "covariates" and not isinstance(column, Categories):
                     cells[copy] = [_MARK + repr(v) if v == v else _MARK for v in column.tolist()]
                     continue
-                cells[copy], respelt = _label_cells(title, np.asarray(column))
+                cells[copy], respelt = _label_cells(title, np.asarray(column), record.wave.rows)
                 if role == "covariates":  # A weight may name one level.
                     weights = {respelt.get(name, name): value for name, value in weights.items()}
         return cells | dataclasses.replace(record, carried=True, weights=weights).columns()
@@ -127,16 +127,19 @@ def carried_column(title: str, cells: Sequence[str], *, is_numeric: bool) -> np.
     return np.array([text or None for text in texts], object)
 
 
-def _label_cells(title: str, column: np.ndarray) -> tuple[list[str], dict[str, str]]:
-    """The cells, and new names for the levels where their ranks had to stand in for them."""
+def _label_cells(title: str, column: np.ndarray, first: int) -> tuple[list[str], dict[str, str]]:
+    """The cells, and new names for the levels where their ranks had to stand in for them.
+
+    Ranks count from `first`, so that no two waves share one.
+    """
     labels = Labels.of(title, column[present := ~is_missing(column)])
     texts, ranks = [f"{level}" for level in labels.levels], np.arange(len(labels.levels))
     quoted, respelt = [quote(text, safe="") for text in texts], {}
     # The draw depends on the levels' order, which as text can differ: 1e-05 comes after 0.1.
     is_in_order = (Labels.of(title, np.array(texts, object)).codes == ranks).all()
     if not (is_in_order and all(0 < len(text) < MOST_LETTERS for text in quoted)):
-        quoted = list(map(str, ranks.tolist()))
-        respelt = {f"{title}={text}": f"{title}={rank}" for rank, text in enumerate(texts)}
+        quoted = list(map(str, (first + ranks).tolist()))
+        respelt = {f"{title}={text}": f"{title}={rank}" for rank, text in enumerate(texts, first)}
     cells = np.full(len(column), _MARK, object)
     cells[present] = np.array([_MARK + text for text in quoted], object)[labels.codes]
     return cells.tolist(), respelt

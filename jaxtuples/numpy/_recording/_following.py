@@ -41,6 +41,11 @@ def _has_every_factor(record: Record, arm: Any) -> bool:
 
 
 def _cross_fitted(record: Record, read: Reader, options: dict[str, Any]) -> dict[str, Any]:
+    if "draws" in options and record.wave.number > 1:
+        raise ValueError(
+            "There is no randomization test of a balanced design in waves. Leave out draws=, and "
+            "use the cross-fitted test."
+        )
     if "draws" in options and "design" not in options:
         raise ValueError("This design was balanced, so shuffles do not apply. Pass design=plan.")
     if options.setdefault("adjustment", "cross_fit") != "cross_fit":

@@ -5,13 +5,13 @@ treats specially. It goes in numbered pieces down one column, each piece many ti
 it fits any format's cells and outlives sorting and the loss of rows.
 """
 
-import dataclasses
 import itertools
 import random
 import re
 import zlib
 from collections.abc import Callable, Iterable
-from typing import Any, ClassVar, Literal, get_args
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Literal, NamedTuple, get_args
 from urllib.parse import parse_qs, urlencode
 
 Role = Literal["covariates", "strata", "cluster", "id"]
@@ -21,10 +21,22 @@ ROLES: tuple[Role, ...] = get_args(Role)
 MOST_LETTERS = 220  # In a cell. Old Stata files hold 244.
 _PIECE = re.compile(r"([0-9a-f]{8}) ([0-9]+)of([0-9]+) (\S+)")
 _COPIES, _MOST_ROWS = 4, 2000
-_LISTS, _SWITCHES = (*ROLES, "categorical", "generators"), ("balance", "carried")
+_LISTS = (*ROLES, "categorical", "generators", "cluster_factors")
+_SWITCHES = ("balance", "carried")
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+class Wave(NamedTuple):
+    """A wave's number, and how many rows and blocks the earlier waves have."""
+
+    number: int = 1
+    rows: int = 0
+    blocks: int = 0
+
+
+FIRST_WAVE = Wave()
+
+
+@dataclass(frozen=True, kw_only=True)
 class Record:
     """The arguments of `design`, with the columns by name. `rows` is how many were assigned.
 
@@ -32,7 +44,7 @@ class Record:
     are read back as text.
     """
 
-    VERSION: ClassVar = 2
+    VERSION: ClassVar = 3
     SEED: ClassVar = "jaxtuples_seed"
     MATCHER: ClassVar = "jaxtuples_matcher"
     FORMAT: ClassVar = "jaxtuples_format"
@@ -42,23 +54,35 @@ class Record:
 
     rows: int
     seed: int
-    covariates: list[str]
-    categorical: list[str]
-    arms: dict[Any, int]
-    factors: dict[str, tuple[Any, ...]]
-    replicates: int
-    strata: list[str]
-    cluster: list[str]
-    id: list[str]
-    weights: dict[str, float]
-    missing: Any
-    method: Any
-    metric: Any
-    balance: bool
-    runs: int | None
-    generators: list[str]
-    block_size: int | None
+    covariates: list[str] = field(default_factory=list)
+    categorical: list[str] = field(default_factory=list)
+    arms: dict[Any, int] = field(default_factory=dict)
+    factors: dict[str, tuple[Any, ...]] = field(default_factory=dict)
+    replicates: int = 1
+    strata: list[str] = field(default_factory=list)
+    cluster: list[str] = field(default_factory=list)
+    id: list[str] = field(default_factory=list)
+    weights: dict[str, float] = field(default_factory=dict)
+    missing: Any = "raise"
+    method: Any = "auto"
+    metric: Any = "mahalanobis"
+    balance: bool = False
+    runs: int | None = None
+    generators: list[str] = field(default_factory=list)
+    block_size: int | None = None
+    cluster_factors: list[str] = field(default_factory=list)
+    wave: Wave = FIRST_WAVE
     carried: bool = False
+
+    @property
+    def version(self) -> int:
+        """The oldest format that can hold it, so that older releases read what they can."""
+        return self.VERSION if self.cluster_factors or self.wave.number > 1 else 2
+
+    @property
+    def last_row(self) -> int:
+        """The number of its last row, counted over all the waves."""
+        return self.wave.rows + self.rows
 
     @property
     def bases(self) -> dict[str, Any]:
@@ -72,26 +96,37 @@ class Record:
         usual = (arm for arm in self.arms if str(arm).strip().casefold() == "control")
         return next(usual, next(iter(self.arms), first))
 
+    def treatments(self) -> dict[str, Any]:
+        """The arguments of `design` that say which arms there are, and who gets them together."""
+        names = ("arms", "factors", "runs", "generators", "block_size", "cluster_factors")
+        return {name: getattr(self, name) or None for name in names}
+
+    def settings(self) -> dict[str, Any]:
+        """Its other arguments that a later wave takes over."""
+        names = ("replicates", "weights", "missing", "metric", "balance")
+        return {name: getattr(self, name) for name in names}
+
     def arguments(self, read: Reader) -> dict[str, Any]:
         """Those with which `design` draws the assignment."""
-        plain = ("seed", "replicates", "missing", "method", "metric", "balance", "runs")
-        return {name: getattr(self, name) for name in (*plain, "block_size")} | {
+        return {
+            **self.treatments(),
+            **self.settings(),
+            "seed": self.seed,
+            "method": self.method,
+            "after": self.wave,
             "x": read("covariates"),
-            "arms": self.arms or None,
-            "factors": self.factors or None,
             "strata": read("strata") or None,
             "cluster": read("cluster") or None,
             "ids": read("id") or None,
-            "weights": self.weights or None,
-            "generators": self.generators or None,
         }
 
     def columns(self) -> dict[str, list[Any]]:
         """The columns that hold it."""
         # The seed is text, since a spreadsheet would round a long number.
-        fixed = str(self.seed), f"{self.method}/{self.metric}", self.VERSION
+        fixed = str(self.seed), f"{self.method}/{self.metric}", self.version
         # The row's number is last, since Excel may drop empty cells that end a line.
-        cells = *([value] * self.rows for value in fixed), self._cells(), range(1, self.rows + 1)
+        numbers = range(self.wave.rows + 1, self.last_row + 1)
+        cells = *([value] * self.rows for value in fixed), self._cells(), numbers
         return dict(zip(self.TITLES, map(list, cells), strict=True))
 
     def _cells(self) -> list[str]:
@@ -116,29 +151,26 @@ class Record:
             "steps": [len(levels) - 1 for levels in self.factors.values()],
             "weighted": list(self.weights),
             "weights": list(self.weights.values()),
+            "wave": self.wave if self.wave.number > 1 else None,
             **{name: "yes" * getattr(self, name) for name in _SWITCHES},
         }
         given = {name: value for name, value in fields.items() if value not in (None, "")}
         return urlencode(given, doseq=True)
 
     @classmethod
-    def of(cls, cells: Iterable[str], title: str) -> "Record":
-        """From what is left of the column of pieces, which is called `title`."""
-        found = filter(None, map(_PIECE.fullmatch, cells))
-        pieces = {(match[1], int(match[2])): match[4] for match in found}
-        if len(checks := {check for check, _ in pieces}) > 1:
-            raise ValueError(
-                f"This file holds the records of {len(checks)} designs. Take their rows apart. Or "
-                f"remove the column {title}, and give by flags the control, any clusters or "
-                "adjustment, and blocks that keep the designs apart, as in --block wave,block."
-            )
-        text = "".join(piece for _, piece in sorted(pieces.items()))
-        if checks != {_checksum(text)}:
+    def all_in(cls, cells: Iterable[str], title: str) -> list["Record"]:
+        """Those in what is left of the column of pieces, which is called `title`, by wave."""
+        pieces: dict[str, dict[int, str]] = {}
+        for match in filter(None, map(_PIECE.fullmatch, cells)):
+            pieces.setdefault(match[1], {})[int(match[2])] = match[4]
+        texts = {check: "".join(each[i] for i in sorted(each)) for check, each in pieces.items()}
+        if not texts or any(check != _checksum(text) for check, text in texts.items()):
             raise ValueError(
                 f"The design's record in {title} is incomplete or was edited. Restore that column "
                 "from the assignment file, or remove it."
             )
-        return cls._parsed(parse_qs(text, keep_blank_values=True))
+        records = (cls._parsed(parse_qs(text, keep_blank_values=True)) for text in texts.values())
+        return sorted(records, key=lambda record: record.wave)
 
     @classmethod
     def _parsed(cls, fields: dict[str, list[str]]) -> "Record":
@@ -162,6 +194,7 @@ class Record:
                 for name, low in many("factors", "lows")
             },
             weights={name: float(weight) for name, weight in many("weighted", "weights")},
+            wave=Wave(*map(int, fields.get("wave", ()))),
             **words,
         )
 

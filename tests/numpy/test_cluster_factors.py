@@ -1,0 +1,73 @@
+"""Designing a split plot: some factors for whole villages, and others for their households."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxtuples.numpy as jtn
+from jaxtuples.cli import main
+
+RNG = np.random.default_rng(0)
+VILLAGE = np.repeat(np.arange(9), [6, 6, 7, 6, 5, 6, 6, 8, 6])
+HOMES = pd.DataFrame({"id": RNG.permutation(56), "village": [f"v{each}" for each in VILLAGE]})
+HOMES["land"] = 10 * RNG.normal(size=9)[VILLAGE] + RNG.normal(size=56)
+FACTORS = {"seed_kind": ("old", "new"), "water": ("dry", "wet")}
+FLAGS = ["--covariates=land", "--factors=seed_kind=old:new,water=dry:wet", "--id=id", "--seed=3"]
+
+
+def design(homes=HOMES, **changes):
+    given = {"factors": FACTORS, "cluster_factors": ["water"], "cluster": homes.village} | changes
+    return jtn.design(homes[["land"]], ids=homes.id, seed=3, **given)
+
+
+def test_villages_are_paired_for_one_factor_and_their_households_for_the_other():
+    plan = design()
+    table = HOMES.join(plan.to_frame())
+    villages = table.groupby("village")
+    assert (villages.water.nunique() == 1).all()
+    assert (villages.block.nunique() == 1).all()
+    blocks = villages[["block", "water"]].first().groupby("block").water.agg(sorted)
+    assert blocks[1:].tolist() == [["dry", "wet"]] * 4
+    assert len(blocks[-1]) == 1
+    for _, homes in villages:
+        kinds = homes.sort_values("land").seed_kind.to_numpy()
+        assert abs((kinds == "new").sum() - (kinds == "old").sum()) == len(kinds) % 2
+    assert (plan.clusters, plan.block_size, plan.cluster_factors) == (9, 2, ("water",))
+    assert "56 units in 4 blocks, each with one cluster for each setting of water" in str(plan)
+
+
+def test_the_order_of_the_rows_does_not_matter():
+    shuffled = HOMES.sample(frac=1, random_state=1)
+    assert design(shuffled).arm.tolist() == design().arm[shuffled.index].tolist()
+
+
+def test_the_command_line_draws_the_same_and_verifies_it(cli, tmp_path, capsys):
+    HOMES.to_csv(base := tmp_path / "homes.csv", index=False)
+    out = tmp_path / "assigned.csv"
+    cli("design", base, *FLAGS, "--cluster=village", "--cluster-factors=water", "--out", out)
+    table = pd.read_csv(out, dtype=str)
+    assert table.arm.tolist() == design().arm.tolist()
+    assert set(table.jaxtuples_format) == {"3"}
+    assert "All 56 rows are as drawn" in cli("verify", out).out
+    table.loc[4, "water"] = "dry" if table.water[4] == "wet" else "wet"
+    table.to_csv(out, index=False)
+    assert main(["verify", str(out)]) == 1
+    assert "Not as drawn: 1 row" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"cluster": None}, "Name those with cluster="),
+        ({"cluster_factors": ["watr"]}, "water"),
+        ({"cluster_factors": list(FACTORS)}, "but not all"),
+        ({"factors": None, "arms": 2}, "Give those, not arms"),
+        ({"balance": True}, "Leave out balance="),
+        ({"replicates": 2}, "Leave out replicates="),
+        ({"strata": HOMES.id % 2}, "must lie in one stratum"),
+        ({"cluster": VILLAGE // 3}, "two blocks"),
+    ],
+)
+def test_what_is_no_split_plot_is_refused(changes, message):
+    with pytest.raises(ValueError, match=message):
+        design(**changes)
