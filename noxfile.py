@@ -1,5 +1,6 @@
 """Checks, each in an environment of its own. `nox` runs them all."""
 
+import itertools
 import tempfile
 
 import nox
@@ -28,6 +29,25 @@ def package(session: nox.Session) -> None:
     with tempfile.TemporaryDirectory() as elsewhere, session.chdir(elsewhere):
         command = ["jaxtuples", "reproduce", "table3", "--replications", "64"]
         session.run(*command, env={"XDG_CACHE_HOME": elsewhere}, silent=True)
+
+
+@nox.session(default=False)
+def docs(session: nox.Session) -> None:
+    """Build the manual into site/, running its tutorials. Any warning fails."""
+    groups = nox.project.dependency_groups(PROJECT, "docs")
+    # The tutorials benchmark a scikit-learn estimator, and ruff lays out the signatures.
+    session.install(LAZY, "-e", ".[all]", "scikit-learn", "ruff", *groups)
+    session.run("mkdocs", "build", *session.posargs, env={"NO_MKDOCS_2_WARNING": "1"})
+
+
+@nox.session(default=False)
+def oldest(session: nox.Session) -> None:
+    """Run the tests on the lowest release of each dependency that pyproject.toml allows."""
+    project = PROJECT["project"]
+    stated = itertools.chain(project["dependencies"], *project["optional-dependencies"].values())
+    lowest = [each.replace(">=", "==") for each in stated if ">=" in each]
+    session.install(LAZY, "-e", ".", *lowest, *nox.project.dependency_groups(PROJECT, "dev"))
+    session.run("pytest", "-n", "auto", "--dist", "worksteal", *session.posargs, env=BYTECODE)
 
 
 @nox.session(python=["3.13"], default=False)

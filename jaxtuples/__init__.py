@@ -37,7 +37,7 @@ else:
         tuning=[],
     )
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Status",

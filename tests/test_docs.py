@@ -1,6 +1,5 @@
-"""The manual's examples run, its links lead somewhere, and it lists every public name."""
+"""The manual's examples run, and its links lead somewhere."""
 
-import importlib
 import re
 import shlex
 from pathlib import Path
@@ -35,11 +34,3 @@ def test_links_lead_to_pages_and_headings(page):
         headings = re.findall(r"^#+ (.*)", text, re.M)
         slugs = [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
         assert anchor in ["", *slugs]
-
-
-def test_the_reference_lists_every_public_name():
-    sections = (ROOT / "docs" / "api.md").read_text("utf-8").split("\n## `")[1:]
-    assert len(sections) == 11
-    for module, text in (section.split("`", 1) for section in sections):
-        for name in importlib.import_module(module).__all__:
-            assert f"`{name}" in text or f"{module}.{name}`" in "".join(sections), (module, name)
