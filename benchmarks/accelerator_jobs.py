@@ -143,6 +143,28 @@ def tuning_step(weights: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jax.value_and_grad(loss)(weights)
 
 
+def searches(key: jax.Array) -> Any:
+    """Embeddings for two processes and for a pilot, and the effect at which a test rejects most."""
+
+    def process(effect: Any) -> jt.dgps.Process:
+        parameters = {"effect": effect}
+        return jt.dgps.FromFunction(outcome, arms=2, parameters=parameters, means=np.zeros(2))
+
+    def acceptance(effect: Any, key: jax.Array) -> jax.Array:
+        design = designs.MatchedTuples(2)
+        study = jt.simulate(key, process(effect), design, [-1, 1], units=40, replications=8)
+        return 1 - study.diagnose().rejection_rate.value
+
+    x, noise = np.random.default_rng(0).normal(size=(2, 40))
+    pilot = jt.dgps.FromPilot(x, x + noise, effects=[0, 0])
+    several = {"none": process(0.0), "some": process(1.0)}
+    return [
+        jt.tuning.fit_embedding(key, several, [-1, 1], units=40, start=np.ones((1, 1))),
+        jt.tuning.fit_embedding(key, pilot, [-1, 1], units=40),
+        jt.tuning.minimize(key, acceptance, 0.1, smoothing=0.1),
+    ]
+
+
 @contextlib.contextmanager
 def accelerators_branches() -> Iterator[None]:
     """Have the CPU take them."""

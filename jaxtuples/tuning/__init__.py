@@ -2,13 +2,13 @@
 
 from jaxtuples.dgps import fit_weights
 from jaxtuples.tuning._counts import best_counts, best_shares
+from jaxtuples.tuning._embedding import fit_embedding
 from jaxtuples.tuning._forecast import DESIGNS as DESIGNS
 from jaxtuples.tuning._forecast import forecast as forecast
 from jaxtuples.tuning._minimize import Minimum, TuningWarning, minimize
 from jaxtuples.tuning._relaxation import relaxed_variance, soft_blocks
 from jaxtuples.tuning._shares import fit_shares
 from jaxtuples.tuning._uncertainty import LEVEL as LEVEL
-from jaxtuples.tuning._weights import fit_embedding
 
 __all__ = [
     "Minimum",

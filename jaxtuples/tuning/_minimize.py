@@ -81,6 +81,11 @@ def minimize(
             that none can travel much further than `rate * steps / 2`.
         draws: Keys averaged in each step: by default 1, or 16 with smoothing.
         progress: Show a bar on long searches in a terminal. There is none under `jit`.
+
+    Example:
+        >>> def misses(aim, key):
+        ...     return jnp.abs(aim - 1 - jax.random.normal(key)) > 1
+        >>> minimize(jax.random.key(0), misses, 0.0, smoothing=0.3).parameters  # About 1.
     """
     steps, rate = whole_number("steps", steps), _positive("rate", rate)
     smoothing = None if smoothing is None else _positive("smoothing", smoothing)

@@ -69,12 +69,18 @@ def relaxed_variance(
     It is differentiable in the process and in `embedding`: weights, a matrix, or a module that
     maps one unit's covariates to features. Other options go to `soft_blocks`.
     """
-    allocation = Allocation.of(dgp.arms if arms is None else arms, replicates)
-    if allocation.arms != dgp.arms:
-        raise ValueError(f"arms gives {allocation.arms} arms, but the process has {dgp.arms}.")
+    allocation = allocation_for(dgp, arms, replicates)
     moments, contrast = Moments.of(dgp, covariates), as_contrast(contrast, dgp.arms)
     embedding = embedding if embedding is None or callable(embedding) else floating(embedding)
     sharing = soft_blocks(embed(moments.covariates, embedding), allocation.size, **options)
     unmatched, shares = spread_among_mates(sharing, moments.signal.values), shares_of(allocation)
     excess = contrast.sandwich(jnp.diag(unmatched) / shares) - contrast(contrast(unmatched).T)
     return moments.variance(contrast, shares, None) + excess / dgp.arms
+
+
+def allocation_for(dgp: Process, arms: Arms | None, replicates: int) -> Allocation:
+    """By default, each of the process's arms once."""
+    allocation = Allocation.of(dgp.arms if arms is None else arms, replicates)
+    if allocation.arms != dgp.arms:
+        raise ValueError(f"arms gives {allocation.arms} arms, but the process has {dgp.arms}.")
+    return allocation

@@ -11,7 +11,7 @@ from jax.test_util import check_grads
 from scipy import stats
 from tqdm import tqdm
 
-from jaxtuples import tuning
+from jaxtuples import designs, tuning
 from jaxtuples.tuning import _gradients, _minimize
 
 KEY = jax.random.key(0)
@@ -84,6 +84,23 @@ def test_smoothing_sees_through_a_threshold_and_the_exact_gradient_says_that_it_
     found = tuning.minimize(KEY, misses, 0.0, smoothing=0.3)
     assert abs(found.parameters - 1) < 0.15
     assert found.converged
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize(
+    "design",
+    [designs.MatchedTuples(2), designs.Rerandomized(2, acceptance=0.1)],
+    ids=["pairs", "redrawn"],
+)
+def test_smoothing_finds_the_direction_to_balance_for_an_outcome_of_0_or_1(design):
+    def squared_error(angle, key):
+        covariate_key, design_key = jax.random.split(key)
+        x = jax.random.normal(covariate_key, (16, 2))
+        arm = design(design_key, x @ jnp.array([jnp.cos(angle), jnp.sin(angle)])).arm
+        return jnp.mean((x[:, 0] + x[:, 1] > 0) * (2 * arm - 1)) ** 2
+
+    found = tuning.minimize(KEY, squared_error, 0.0, smoothing=0.2, draws=32)
+    assert abs(found.parameters - np.pi / 4) < 0.15
 
 
 def test_the_smoothed_gradient_is_the_finite_difference_of_the_smoothed_loss():

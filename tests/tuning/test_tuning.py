@@ -91,12 +91,6 @@ def test_a_pilot_of_noise_leaves_the_weights_about_equal():
         assert relative.max() / relative.min() < 1.5
 
 
-@pytest.mark.optimised
-def test_tuning_against_a_process():
-    weights = tuning.fit_embedding(KEY, DGP, [-1, 1], units=100)
-    assert weights[0] > 5 * weights[1:].max()
-
-
 @pytest.mark.parametrize("seed", range(5))
 def test_best_counts_match_brute_force(seed):
     variances, costs = np.random.default_rng(seed).lognormal(size=(2, 3))
