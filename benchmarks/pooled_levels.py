@@ -21,10 +21,8 @@ ESTIMATORS = {"default": jt.estimators.Blocked(), "pooled": jt.estimators.Pooled
 def levels(study: jt.simulation.Study) -> np.ndarray:
     """For each effect."""
     assert not np.any(study.status), jt.Status(int(np.max(study.status))).message
-    gaps = np.abs(np.asarray(study.estimate) - np.asarray(study.truth)) / np.asarray(
-        study.std_error
-    )
-    return (2 * stats.t.sf(gaps, np.asarray(study.df)) < 0.05).mean(0)
+    margins = stats.t.isf(0.025, np.asarray(study.df)) * np.asarray(study.std_error)
+    return (np.abs(np.asarray(study.estimate - study.truth)) > margins + 1e-6).mean(0)
 
 
 def table(header: list[str], rows: list[list[str]]) -> None:
@@ -84,6 +82,9 @@ def unequal() -> None:
     def outcomes(x: Array, arm: Array, noise: Array, spreads: Array, slope: float) -> Array:
         return x[:, 0] * (1 + slope * (arm == 1)) + spreads[arm] * noise
 
+    def event(x: Array, arm: Array, noise: Array, cut: float) -> Array:
+        return 1.0 * (0.6 * x[:, 0] + 0.8 * noise > cut)
+
     def process(spreads: list[int], slope: float = 0.0) -> jt.dgps.FromFunction:
         parameters = {"spreads": np.array(spreads, float), "slope": slope}
         return jt.dgps.FromFunction(outcomes, arms=4, means=np.zeros(4), parameters=parameters)
@@ -96,6 +97,10 @@ def unequal() -> None:
         "Arm 1 has four times the SD": process([1, 4, 1, 1]),
         "Arm 1's effect varies with the covariate": process([1, 1, 1, 1], 2.0),
     }
+    for rate in 0.3, 0.05:
+        dgps[f"Events at a rate of {rate:.0%}"] = jt.dgps.FromFunction(
+            event, arms=4, means=np.zeros(4), parameters={"cut": stats.norm.isf(rate)}
+        )
     layouts = {"3 blocks of 4": (4, 12), "25 blocks of 4": (4, 100)}
     layouts["10 blocks of 4, 1, 4 and 1"] = ((4, 1, 4, 1), 100)
     contrast = jt.contrasts.matrix([-1.0, 1, 0, 0])
