@@ -18,6 +18,7 @@ CHOICES = {  # Those of `analyze`.
         "robust",
         "block_cluster",
         "fixed_effects",
+        "pooled",
     ),
     "population": ("units", "sample", "blocks"),
     "missing": ("raise", "drop_blocks", "available", "bounds"),

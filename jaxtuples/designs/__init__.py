@@ -26,6 +26,7 @@ from jaxtuples.designs._varying import VaryingShares
 from jaxtuples.designs._varying import rounded_counts as rounded_counts
 from jaxtuples.designs._walk import GramSchmidtWalk
 from jaxtuples.designs._whole_plots import WholePlots as WholePlots
+from jaxtuples.designs._whole_plots import arm_table as arm_table
 
 __all__ = [
     "Assignment",

@@ -14,12 +14,13 @@ ArmTable = tuple[tuple[int, ...], ...]
 class WholePlots(eqx.Module):
     """Each unit's `cluster`, of `clusters` in all, which lies in one block.
 
-    A whole cluster is assigned a row of `arms`, and each of its units an arm of that row.
+    A whole cluster is assigned a row of `arms`, and each of its units an arm of that row. Only
+    `Blocked` needs that table.
     """
 
     cluster: Int[ArrayLike, " units"]
     clusters: int = eqx.field(static=True)
-    arms: ArmTable = eqx.field(static=True)
+    arms: ArmTable = eqx.field(static=True, default=())
 
     @property
     def table(self) -> Int[np.ndarray, "cluster_arms unit_arms"]:

@@ -272,7 +272,7 @@ def test_json_and_latex_keep_text_as_text():
         ({"y": Y * np.inf}, "infinite"),
         ({"y": ARM}, "must hold numbers"),
         ({"arm": [None, *ARM[1:]]}, "missing in row 0"),
-        ({"block": np.arange(48)}, "Most blocks hold 1 control"),
+        ({"block": np.arange(48)}, "Of the 48 blocks, [0-9]+ hold 1 control"),
         ({"block": np.zeros(48), "population": "blocks"}, "Too few blocks"),
         ({"contrast": [1, -1]}, "needs 3 weights"),
         ({"contrast": "pairs", "joint": True}, "rank deficient"),

@@ -12,7 +12,11 @@ EXAMPLE = "results.csv --outcome score --plot effects.png"
 _RECORDED = "default: as the file records, or else"
 _CHOICES = {
     "scale": ("difference", "how the arms are compared"),
-    "variance": ("auto", "auto is tuples, unless neighbouring blocks demonstrably differ"),
+    "variance": (
+        "auto",
+        "auto is tuples, unless neighbouring blocks demonstrably differ; pooled is the analysis of "
+        "variance",
+    ),
     "population": (
         "units",
         "average over the population that the units came from, this sample, or the population "

@@ -57,7 +57,7 @@ def regularity(experiment: Experiment, contrast: Contrast) -> Regularity:
     Pooling matters, since the arm that misleads is the one that happens to show no event and no
     tail. Without weights, the skewness is that of the estimate over shuffles within blocks.
     """
-    strata = experiment.assignment._with(confounding=None)
+    strata = experiment.assignment._with(confounding=None, whole_plots=None)
     cells = Cells.of(dataclasses.replace(experiment, assignment=strata), pool="none")
     seen = cells.pull > 0
     y = jnp.where(seen, experiment.outcomes, experiment.outcomes[seen.argmax()])

@@ -9,17 +9,17 @@ import numpy as np
 
 from jaxtuples import inference
 from jaxtuples._fractions import generators_of
+from jaxtuples.numpy._analysis._answers import Answers, Request
 from jaxtuples.numpy._analysis._arms import Arms
 from jaxtuples.numpy._analysis._blocks import blocks_of
-from jaxtuples.numpy._analysis._case import MOST_TESTED_TOGETHER, Findings, Question
-from jaxtuples.numpy._analysis._effects import Effects
+from jaxtuples.numpy._analysis._errors import Errors
 from jaxtuples.numpy._analysis._estimand import Estimand, from_logs, levels_of
-from jaxtuples.numpy._analysis._inputs import Case, Inputs
+from jaxtuples.numpy._analysis._inputs import Inputs
 from jaxtuples.numpy._analysis._layout import recognise
 from jaxtuples.numpy._analysis._method import Method
 from jaxtuples.numpy._analysis._options import Options
-from jaxtuples.numpy._analysis._redrawn import check_drawn
 from jaxtuples.numpy._analysis._result import Analysis
+from jaxtuples.numpy._analysis._split import cluster_factors, recognise_split
 from jaxtuples.numpy._inputs import Labels, check_alignment, named_columns, warn
 from jaxtuples.numpy._recording import drawing_of
 from jaxtuples.numpy._settings import pinned_to_cpu
@@ -74,13 +74,16 @@ def analyze(
             first in natural order. For factors, a mapping from factors to their low levels.
         contrast: `"pairs"`; a mapping from names to `{arm: weight}`; or a matrix whose columns are
             the control and then the other arms in natural order.
-        order: The most factors in a factorial effect, and in an alias that is named.
+        order: The most factors in a factorial effect, and in an alias that is named. Under the
+            pooled variance, higher interactions count as error.
         scale: Compare the arms by their `difference`, their `ratio` or their `odds_ratio`. The
             estimate, interval and null are on that scale; a ratio's standard error is its log's.
         per: Each row's denominator. An arm's mean becomes its total of `y` over its total of this.
         quantile: Compare the arms' quantiles at this level, or at each of several.
         variance: `auto` is the paper's `tuples`, or `contrast_pairs` where neighbouring blocks
             demonstrably differ. Also `stratified`, `robust`, `block_cluster` and `fixed_effects`.
+            `pooled` is the analysis of variance, which assumes a common variance and effect. It
+            takes incomplete blocks, empty cells and a single replicate.
         population: What the effect is an average over.
             `units`: the population that the units were drawn from, before they were blocked.
             `sample`: only the units in this experiment.
@@ -95,6 +98,7 @@ def analyze(
         adjustment: `linear` fits slopes between blocks. `cross_fit` learns them within blocks of
             one make-up, so it needs few blocks, and is what a balanced design calls for.
         cluster: Each row's cluster, where whole clusters were assigned. It may be a table too.
+            If some factors vary within the clusters, this is a split plot.
         weights: Each row's sampling weight.
         received: How much of the treatment each row took, for the effect on compliers.
         neighbours: Covariates on which to pair the blocks, instead of by their labels' order.
@@ -145,82 +149,45 @@ def analyze(
         event=event,
         per=per,
     )
-    cases = inputs.cases()
-    layout = recognise(
-        Arms.of(arm, control, inputs.rows),
-        blocks_of(block, inputs.rows),
-        None if cluster is None else Labels.of_rows("cluster", cluster, inputs.rows),
-        options,
-        absent=np.any([inputs.lacks(y) for y in inputs.outcomes.values()], 0),
-    )
-    if (drawing := drawing_of(design)) is not None and draws:
-        check_drawn(drawing, layout)
-    factors = layout.arms.factors
-    if received is not None and contrast is None and factors and len(factors.names) > 1:
+    arms, blocks = Arms.of(arm, control, inputs.rows, options), blocks_of(block, inputs.rows)
+    clusters = None if cluster is None else Labels.of_rows("cluster", cluster, inputs.rows)
+    whole = cluster_factors(arms, clusters)
+    options = dataclasses.replace(options, is_split=bool(whole))
+    if received is not None and contrast is None and arms.factors and len(arms.factors.names) > 1:
         raise ValueError(
             "One column of take-up cannot serve every factorial effect. Give the factor that was "
             "taken up as the arm."
         )
-    effects = Effects.of(layout, contrast, order, is_ratio=options.is_ratio)
-    chosen, terms = effects.contrast, {} if options.is_bounded else effects.terms or {}
-    if terms and chosen.shape[0] > MOST_TESTED_TOGETHER:
-        warn(
-            f"The terms are tested only with up to {MOST_TESTED_TOGETHER} effects, and there are "
-            f"{chosen.shape[0]:,}. For those tests, pass a lower order=."
-        )
-        terms = {}
-    each = [dataclasses.replace(options, quantile=level) for level in levels] or [options]
-    families = len(cases) * len(each) if multiplicity == "max_t" else None
-    nulls = options.nulls(null, chosen)
-    question = Question(layout, inputs, chosen, nulls, options, families, terms, drawing)
-    findings = [
-        _answer(
-            dataclasses.replace(question, options=asked), case, is_alone=len(cases) * len(each) == 1
-        )
-        for case in cases
-        for asked in each
-    ]
-    for caution in dict.fromkeys(caution for found in findings for caution in found.cautions):
+    request = Request(inputs, options, contrast, order, null, levels)
+    if options.is_pooled:
+        answers = request.by_pooling(arms, blocks, clusters)
+    else:
+        absent = np.any([inputs.lacks(y) for y in inputs.outcomes.values()], 0)
+        if whole and clusters:
+            layout = recognise_split(arms, blocks, clusters, whole, options, absent)
+        else:
+            layout = recognise(arms, blocks, clusters, options, absent)
+        answers = request.by_design(layout, drawing_of(design))
+    for caution in dict.fromkeys(text for found in answers.findings for text in found.cautions):
         warn(caution)
     for gap in inputs.gaps:
         if not gap.is_filled:
             warn(f"{gap.describe()} If the arm bears on which rows those are, that is a bias.")
     denominator = None if per is None else next(iter(named_columns("per", per)))
     estimand = Estimand(scale, denominator, levels, options.is_bounded)
-    return _present(
-        question,
-        effects,
-        estimand,
-        findings,
-        clustered=cluster is not None,
-        is_default=contrast is None,
-    )
-
-
-def _answer(question: Question, case: Case, *, is_alone: bool) -> Findings:
-    try:
-        return question.answer(case)
-    except ValueError as error:
-        group = "" if case.subgroup is None else f" in subgroup {case.subgroup}"
-        group += "" if (level := question.options.quantile) is None else f" at quantile {level:g}"
-        raise ValueError(f"For {case.outcome}{group}: " * (not is_alone) + str(error)) from None
+    return _present(request, answers, estimand, whole, clustered=cluster is not None)
 
 
 def _present(
-    question: Question,
-    effects: Effects,
+    request: Request,
+    answers: Answers,
     estimand: Estimand,
-    findings: list[Findings],
+    whole: tuple[str, ...],
     *,
     clustered: bool,
-    is_default: bool,
 ) -> Analysis:
-    layout, inputs, options, names = (
-        question.layout,
-        question.inputs,
-        question.options,
-        question.contrast.names,
-    )
+    inputs, options, (arms, effects, null, findings) = request.inputs, request.options, answers[:4]
+    names = effects.names
     columns = {
         field: np.concatenate([found.columns[field] for found in findings])
         for field in findings[0].columns
@@ -228,17 +195,19 @@ def _present(
     if options.multiplicity in ("holm", "benjamini_hochberg"):
         adjust_all = jax.jit(getattr(inference, options.multiplicity))
         columns["p_adjusted"] = np.asarray(adjust_all(columns["p_value"]))
-    null = question.null
     if estimand.is_ratio:
         columns, null = from_logs(columns), np.exp(null)
     ran = {name for found in findings for name in found.sample.formulas}
     counts = {found.counts for found in findings}
     is_named = options.variance == "auto" and ran in ({"tuples"}, {"contrast_pairs"})
     variance = ran.pop() if is_named else options.variance
-    if not options.has_blocks:
+    if not options.has_blocks and not options.is_pooled:
         is_plain = not (clustered or options.adjusts or inputs.weights is not None)
         variance = "HC2" if is_plain else "within arms"
-    factors, fraction = layout.arms.factors, layout.arms.fraction
+    factors, fraction = arms.factors, arms.fraction
+    anova = tuple(source for found in findings for source in found.anova)
+    is_cut = options.is_pooled and factors and (request.order or np.inf) < len(factors.names)
+    is_lenth = any(source.sum_of_squares is None for source in anova)
     return Analysis(
         names=names if len(findings) == 1 else tuple(names) * len(findings),
         **columns,
@@ -252,11 +221,13 @@ def _present(
         shown=effects.shown,
         aliases=effects.aliases and effects.aliases * len(findings),
         estimand=estimand,
+        errors=Errors(whole, int(request.order or 0) if is_cut else None, is_lenth),
+        anova=anova,
         arm_values=estimand.arm_values([found.arm_values for found in findings]),
         method=Method(
             variance=variance,
             alpha=float(options.alpha),
-            arms=tuple(layout.arms.labels.levels.tolist()),
+            arms=tuple(arms.labels.levels.tolist()),
             counts=counts.pop() if len(counts) == 1 else None,
             factors=factors.as_dict() if factors else {},
             neighbours=tuple(dict.fromkeys(inputs.neighbours.sources)) if inputs.neighbours else (),
@@ -270,14 +241,14 @@ def _present(
             adjustment=options.adjustment,
             weighted=inputs.weights is not None,
             compliers=options.has_compliers,
-            guessed=layout.arms.guessed if is_default else (),
+            guessed=arms.guessed if request.contrast is None else (),
             null=dict(zip(names, null.tolist(), strict=True)) if np.ptp(null) else float(null[0]),
             blocked=options.has_blocks,
-            blocks_hold_fractions=layout.schemes is not None,
+            blocks_hold_fractions=answers.blocks_hold_fractions,
             generators=generators_of(fraction, factors.names) if factors and fraction else (),
             resolution=fraction and fraction.resolution,
             confounded=effects.confounded,
             partly_confounded=effects.partly_confounded,
-            redrawn=bool(options.draws) and question.drawing is not None,
+            redrawn=answers.redrawn,
         ),
     )

@@ -9,6 +9,7 @@ from jaxtyping import Int
 from jaxtuples._fractions import Fraction
 from jaxtuples._text import counted, listing, unknown
 from jaxtuples.contrasts import Factors
+from jaxtuples.numpy._analysis._options import Options
 from jaxtuples.numpy._inputs import Labels, as_table, named_columns
 
 _USUAL_CONTROLS = ("control", "low", "-")  # Sorting alone would put "high" and "+" first.
@@ -20,7 +21,8 @@ class Arms(NamedTuple):
 
     `is_named` says that the user chose the control, and `guessed` names the arm or the factors for
     which nothing but the order of the labels did. Two-level factors have a `fraction`, which may
-    be whole.
+    be whole. Under the pooled variance cells may be empty, and they have one only if they fill
+    most of it.
     """
 
     labels: Labels
@@ -30,7 +32,7 @@ class Arms(NamedTuple):
     fraction: Fraction | None = None
 
     @classmethod
-    def of(cls, arm: Any, control: Any, rows: int) -> "Arms":
+    def of(cls, arm: Any, control: Any, rows: int, options: Options) -> "Arms":
         """From one column of labels, or from a table with a column for each factor."""
         as_table("arm", arm, rows)
         table = named_columns("arm", arm)
@@ -50,7 +52,12 @@ class Arms(NamedTuple):
         cell = np.ravel_multi_index([labels.codes for labels, _ in found.values()], factors.shape)
         cells, codes, counts = np.unique(cell, return_inverse=True, return_counts=True)
         guessed = tuple(name for name, (_, is_guess) in found.items() if is_guess)
-        return cls(Labels(cells, codes), factors, False, guessed, _fraction(factors, cells, counts))
+        fraction = Fraction.spanning(len(found), cells) if factors.are_binary else None
+        if not options.is_pooled:
+            _refuse_empty(factors, fraction, cells, counts, options.or_pooled)
+        elif fraction and fraction.runs >= 2 * len(cells):
+            fraction = None
+        return cls(Labels(cells, codes), factors, False, guessed, fraction)
 
     def name(self, code: int) -> str:
         """An arm, as a message shows it."""
@@ -69,14 +76,17 @@ def _control_first(kind: str, name: str, column: Any, control: Any) -> tuple[Lab
     return labels.with_first(found[0] if found else 0), not found
 
 
-def _fraction(
-    factors: Factors, cells: Int[np.ndarray, " cells"], rows: Int[np.ndarray, " cells"]
-) -> Fraction | None:
-    """The one that two-level factors form. Any other factorial must have all its cells."""
+def _refuse_empty(
+    factors: Factors,
+    fraction: Fraction | None,
+    cells: Int[np.ndarray, " cells"],
+    rows: Int[np.ndarray, " cells"],
+    or_pooled: str,
+) -> None:
+    """Two-level factors must fill the `fraction` that they span, and any others all their cells."""
     count = len(factors.names)
-    fraction = Fraction.spanning(count, cells) if factors.are_binary else None
     if not (lacking := (fraction.runs if fraction else factors.arms) - len(cells)):
-        return fraction
+        return
     commonest = np.argsort(-rows, stable=True)
     usual, rare = np.split(commonest, [2 ** (len(cells).bit_length() - 1)])
     is_stray = fraction and len(rare) and rows[rare].max() < rows[usual].min()
@@ -84,6 +94,7 @@ def _fraction(
         raise ValueError(
             f"The other cells form a regular fraction, which does not hold "
             f"{_named(factors, cells[rare], len(rare))}. Correct the rows with those levels."
+            + or_pooled
         )
     first = np.arange(len(cells) + min(lacking, _MOST_NAMED))
     missing = _named(
@@ -93,12 +104,13 @@ def _fraction(
         raise ValueError(
             "These cells are neither a full factorial nor a regular fraction. The smallest that "
             f"holds them also has {missing}. Correct the levels, give fewer factors, or give one "
-            "column of arms."
+            f"column of arms.{or_pooled}"
         )
     many = (f"{n} has {listing(v)}" for n, v in factors.as_dict().items())
     raise ValueError(
         f"Factors of over two levels need every cell, and no row has {missing}. Here "
         f"{'; '.join(many)}. Correct the levels, give fewer factors, or give one column of arms."
+        + or_pooled
     )
 
 

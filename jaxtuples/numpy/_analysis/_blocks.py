@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Shaped
 
+from jaxtuples._text import counted, listing
 from jaxtuples.numpy._conventions import LEFTOVER
 from jaxtuples.numpy._inputs import Labels, named_columns
 
@@ -30,3 +31,11 @@ def marks_leftovers(levels: Shaped[np.ndarray, " blocks"]) -> Bool[np.ndarray, "
     first = [str(level).removesuffix(".0") for level in levels[:3]]
     is_marked = len(first) == 3 and first[0] == str(LEFTOVER) and first[1].lstrip("0").isdigit()
     return (np.arange(len(levels)) == 0) & (is_marked or first[0] == _POOLED)
+
+
+def name_blocks(blocks: Labels, selected: Bool[np.ndarray, " blocks"]) -> str:
+    """Such as '2 blocks (4, 17)'."""
+    if len(blocks.levels) == 1:
+        return "the sample"
+    labels = blocks.levels[selected].tolist()
+    return f"{counted(len(labels), 'block')} ({listing(labels)})"

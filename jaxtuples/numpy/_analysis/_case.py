@@ -1,7 +1,8 @@
 """One outcome in one subgroup, through every stage."""
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,6 +14,7 @@ from jaxtuples.contrasts import Contrast, matrix
 from jaxtuples.estimators import ComplierEstimate, Estimate, Grouping
 from jaxtuples.inference import AndersonRubin
 from jaxtuples.numpy._analysis import _cautions
+from jaxtuples.numpy._analysis._errors import Source
 from jaxtuples.numpy._analysis._estimate import Fitted, estimate
 from jaxtuples.numpy._analysis._inputs import Case, Inputs
 from jaxtuples.numpy._analysis._layout import Layout
@@ -40,13 +42,14 @@ class Findings(NamedTuple):
     columns: dict[str, np.ndarray]
     sample: Sample
     arms: ArmSummary
-    first_stage: list[FirstStage]
-    joint: list[JointResult]
-    terms: list[TermTest]
-    cautions: list[str]
-    counts: tuple[int, ...] | None
-    uses_neighbours: bool
-    arm_values: Float[np.ndarray, " arms"]
+    first_stage: Sequence[FirstStage] = ()
+    joint: Sequence[JointResult] = ()
+    terms: Sequence[TermTest] = ()
+    cautions: Sequence[str] = ()
+    counts: tuple[int, ...] | None = None
+    uses_neighbours: bool = False
+    arm_values: Any = None
+    anova: Sequence[Source] = ()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -133,6 +136,11 @@ class Question:
                 "Too few blocks: this variance compares blocks, and there is one. Pass "
                 "variance='stratified' and population='units'."
             )
+        if fitted.fit.status == Status.UNREPLICATED:
+            cause = "An arm is observed in only one cluster, and a variance needs two. Use more."
+            raise ValueError(
+                (cause if options.is_split else Status.UNREPLICATED.message) + options.or_pooled
+            )
         if fitted.fit.status == Status.NO_TAKE_UP and isinstance(fitted.fit, ComplierEstimate):
             name = self.contrast.names[int(np.abs(fitted.fit.first_stage.estimate).argmin())]
             raise ValueError(f"For {name}: {Status.NO_TAKE_UP.message}")
@@ -154,14 +162,8 @@ class Question:
         return f"{cause}, so a ratio is 0 or infinite. Pass scale='difference'."
 
     def _joint(self, case: Case, data: Observed, fit: Estimate) -> JointResult:
-        options, (effects, _) = self.options, self.contrast.shape
-        if effects > MOST_TESTED_TOGETHER:
-            raise ValueError(
-                f"A joint test takes up to {MOST_TESTED_TOGETHER} effects, and there are "
-                f"{effects:,}. Estimate only those that you want to test."
-            )
-        tested = list(options.tested_together(self.contrast.names))
-        names = tuple(self.contrast.names[effect] for effect in tested)
+        options = self.options
+        tested, names = joint_effects(self.contrast.names, options)
         refusal = f"No joint test of {listing(names)}"
         if np.linalg.matrix_rank(np.asarray(self.contrast)[tested]) < len(tested):
             raise ValueError(
@@ -172,9 +174,11 @@ class Question:
         if p_value is None and not fit.std_error[np.array(tested)].all():
             raise ValueError(f"{refusal}: a standard error is 0. Check that the outcome varies.")
         if p_value is None and not options.draws:
+            remedy = "For a randomization test, pass draws=9999 and seed=1."
             raise ValueError(
                 f"{refusal}: there are too few blocks to estimate the covariance of "
-                f"{len(names)} effects. For a randomization test, pass draws=9999 and seed=1."
+                f"{len(names)} effects. {'Name fewer.' if options.is_split else remedy}"
+                + options.or_pooled
             )
         return JointResult(self._title(case), case.subgroup, names, statistic, p_value, exact)
 
@@ -235,6 +239,17 @@ def _refuse_other_than_shares(case: Case, inputs: Inputs, rows: Selection) -> No
         )
 
 
+def joint_effects(names: Sequence[str], options: Options) -> tuple[list[int], tuple[str, ...]]:
+    """The positions and the names of the effects in the joint test."""
+    if len(names) > MOST_TESTED_TOGETHER:
+        raise ValueError(
+            f"A joint test takes up to {MOST_TESTED_TOGETHER} effects, and there are "
+            f"{len(names):,}. Estimate only those that you want to test."
+        )
+    tested = list(options.tested_together(names))
+    return tested, tuple(names[effect] for effect in tested)
+
+
 def _sample(
     case: Case, rows: Selection, data: Observed, grouping: Grouping, options: Options
 ) -> Sample:
@@ -247,6 +262,8 @@ def _sample(
     elif options.variance not in ("auto", *formulas) and len(formulas) == 1:
         is_by_neighbours = options.variance in ("tuples", "contrast_pairs")
         reason = ", since too few blocks are alike for the one asked for" * is_by_neighbours
+    elif options.is_split:
+        reason = ", on whole clusters"
     elif options.variance == "auto" and options.population == "units" and grouping.uses_neighbours:
         verdict = "demonstrably differ" if grouping.looks_unordered else "are not shown to differ"
         reason = f", since neighbouring blocks {verdict}"

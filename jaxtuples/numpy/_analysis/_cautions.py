@@ -8,7 +8,8 @@ from jaxtyping import Bool, Float
 
 from jaxtuples._text import counted, listing
 from jaxtuples.contrasts import Contrast
-from jaxtuples.estimators import Blocked, ComplierEstimate
+from jaxtuples.estimators import Blocked, ComplierEstimate, Estimate
+from jaxtuples.numpy._analysis._arms import Arms
 from jaxtuples.numpy._analysis._effects import Effects
 from jaxtuples.numpy._analysis._estimate import Fitted, estimate
 from jaxtuples.numpy._analysis._inputs import Case, Inputs
@@ -19,6 +20,10 @@ from jaxtuples.numpy._analysis._testing import infer_each
 
 _FEW_UNITS, _BLOCKS_A_COVARIATE = 5, 10
 _CLEARLY = 0.01
+NO_ERROR = (
+    "A standard error is 0, or only rounding error, so its test means nothing. Check that the "
+    "outcome varies."
+)
 
 
 def about_level(data: Observed, fitted: Fitted, options: Options) -> dict[str, Any]:
@@ -70,15 +75,12 @@ def about_outcomes(
     remedy = "Pass draws=9999 and seed=1, and use the randomization p, which keeps its level."
     if options.adjustment == "cross_fit" and not options.has_design:
         remedy = f"{remedy} With cross-fitting, that needs the plan or the assignment file."
-    if options.is_bounded or np.asarray(contrast.totals()).any():
+    if options.is_bounded or options.is_split or np.asarray(contrast.totals()).any():
         remedy = "No randomization test applies here, so use more units or a less extreme outcome."
     elif options.draws:
         remedy = "Use the randomization p, which keeps its level."
     if doubts.has_no_error:
-        return [
-            "A standard error is 0, or only rounding error, so its test means nothing. Check that "
-            f"the outcome varies. {remedy}"
-        ]
+        return [f"{NO_ERROR} {remedy}"]
     name = _named(case)
     cause = f"{name} is too skewed for arms of these sizes"
     if doubts.is_sparse and options.quantile is not None:
@@ -112,15 +114,17 @@ def about_fit(data: Observed, fitted: Fitted, options: Options) -> list[str]:
     return cautions
 
 
-def about_rows(layout: Layout, case: Case, selection: Selection, options: Options) -> list[str]:
-    """Where the rows that count may not stand for the whole sample."""
-    left_out, whole = selection.left_out, case.in_group.sum()
+def about_losses(
+    case: Case, left_out: dict[str, int], options: Options, layout: Layout | None = None
+) -> list[str]:
+    """Where an option leaves out much of the sample. Only a `layout` has irregular blocks."""
+    whole, is_confounded = case.in_group.sum(), layout is not None and layout.schemes is not None
     losses = [
         ("leftovers='drop'", left_out["leftover"], "leftovers='include'"),
         (
             f"irregular='{options.irregular}'",
             left_out["irregular"],
-            "irregular='drop_lacking'" * (options.irregular == "drop" and layout.schemes is None),
+            "irregular='drop_lacking'" * (options.irregular == "drop" and not is_confounded),
         ),
     ]
     if options.missing == "drop_blocks":
@@ -128,14 +132,19 @@ def about_rows(layout: Layout, case: Case, selection: Selection, options: Option
         losses.append(("missing='drop_blocks'", lost, "missing='available'"))
     elif left_out["incomplete_block"]:
         losses.append(("irregular='drop_lacking'", left_out["incomplete_block"], ""))
-    cautions = [
+    return [
         f"{setting} leaves out {lost:,} of {whole:,} rows ({lost / whole:.0%}), so the effect on "
         f"{case.outcome} is that in the blocks that remain, and not in the whole sample."
         + f" To keep more, pass {remedy}." * bool(remedy)
-        + (layout.one_factor_advice() if setting.startswith("irregular") and not remedy else "")
+        + (layout.one_factor_advice() if layout and "irregular" in setting and not remedy else "")
         for setting, lost, remedy in losses
         if lost >= MUCH * whole
     ]
+
+
+def about_rows(layout: Layout, case: Case, selection: Selection, options: Options) -> list[str]:
+    """Where the rows that count may not stand for the whole sample."""
+    cautions = about_losses(case, selection.left_out, options, layout)
     if counts := layout.lopsided(selection.kept):
         cautions.append(
             f"The fractions that the blocks hold count equally, so {counted(counts[0], 'block')} "
@@ -166,22 +175,29 @@ def about_response(
     plain = inputs._replace(adjust=None, received=None, weights=None, per=None)
     kept = selection.kept | layout.blocks_with(selection.invited)
     data = arrange(layout, plain, ~np.isnan(case.y) * 1.0, kept, selection.invited, Options())
-    contrast = Effects.of(layout).contrast
-    fit = estimate(Blocked(), Blocked(), data, contrast, False).fit
-    columns, _ = jax.device_get(infer_each(fit, np.zeros(contrast.shape[0]), np.float64(_CLEARLY)))
-    if not columns["p_value"].min() * contrast.shape[0] < _CLEARLY:
+    contrast = Effects.of(layout.arms, layout.schemes).contrast
+    if not shows_clearly(estimate(Blocked(), Blocked(), data, contrast, False).fit):
         return []
-    ends = [
-        f"{rates[arm]:.0%} in {layout.arms.name(int(arm))}"
-        for arm in (rates.argmin(), rates.argmax())
-    ]
     others = options.estimands()
     which = f" on the difference in means, leave out {listing(others)} and" if others else ","
-    return [
+    remedy = f" For bounds{which} pass missing='bounds'." * (not options.is_split)
+    return [unequal_response(layout.arms, case, rates) + remedy]
+
+
+def shows_clearly(fit: Estimate) -> bool:
+    """Whether some effect is significant, by Bonferroni's rule."""
+    count = len(fit.estimate)
+    columns, _ = jax.device_get(infer_each(fit, np.zeros(count), np.float64(_CLEARLY)))
+    return columns["p_value"].min() * count < _CLEARLY
+
+
+def unequal_response(arms: Arms, case: Case, rates: Any) -> str:
+    """The warning, which names the arms with the lowest and highest rates."""
+    ends = [f"{rates[k]:.0%} in {arms.name(int(k))}" for k in (np.argmin(rates), np.argmax(rates))]
+    return (
         f"The response rates for {case.outcome} differ between the arms ({listing(ends)}). Those "
-        f"who answered may not be comparable, which would bias the effects. For bounds{which} pass "
-        "missing='bounds'."
-    ]
+        "who answered may not be comparable, which would bias the effects."
+    )
 
 
 def about_ties(layout: Layout, case: Case, fitted: Fitted, options: Options) -> list[str]:

@@ -1,17 +1,17 @@
 """The effects that are estimated: those that a user names, or those that the design keeps."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxtuples import contrasts
 from jaxtuples._checks import whole_number
 from jaxtuples._fractions import alias_chains, effect_name, effects_up_to
 from jaxtuples._text import listing
 from jaxtuples.numpy._analysis._arms import Arms
-from jaxtuples.numpy._analysis._layout import Layout
+from jaxtuples.numpy._analysis._schemes import Schemes
 from jaxtuples.numpy._inputs import Labels
 
 _MOST_WEIGHTS = 2**24
@@ -21,6 +21,7 @@ class Effects(NamedTuple):
     """A contrast of the arms, the order to show it in, and what the design does to it.
 
     `aliases` says what each estimate also holds, and `terms` gives the rows to test together.
+    Where only some rows of the contrast are `kept`, all else refers to those.
     """
 
     contrast: contrasts.Contrast
@@ -29,13 +30,20 @@ class Effects(NamedTuple):
     aliases: tuple[str, ...] | None = None
     confounded: tuple[str, ...] = ()
     partly_confounded: tuple[str, ...] = ()
+    kept: Int[np.ndarray, " effects"] | None = None
 
     @classmethod
     def of(
-        cls, layout: Layout, chosen: Any = None, order: int | None = None, *, is_ratio: bool = False
+        cls,
+        arms: Arms,
+        schemes: Schemes | None = None,
+        chosen: Any = None,
+        order: int | None = None,
+        *,
+        is_ratio: bool = False,
     ) -> "Effects":
         """Those that `analyze` was asked for."""
-        factors, fraction = layout.arms.factors, layout.arms.fraction
+        factors, fraction = arms.factors, arms.fraction
         if factors is None or chosen is not None:
             if order is not None:
                 raise ValueError(
@@ -46,27 +54,47 @@ class Effects(NamedTuple):
                 runs = chosen.on(fraction)[0] if is_full else chosen
                 is_named = isinstance(chosen, contrasts.OnRuns)
                 return cls(runs, aliases=None if is_named else ("+ its aliases",) * runs.shape[0])
-            return cls(_named(layout.arms, chosen, is_ratio=is_ratio))
+            return cls(_named(arms, chosen, is_ratio=is_ratio))
         order = None if order is None else whole_number("order", order)
-        if fraction is not None and not (fraction.is_whole and layout.schemes is None):
-            return _kept(layout, order)
+        if fraction is not None and not (fraction.is_whole and schemes is None):
+            return _kept(arms, schemes, order)
         levels = factors.as_dict()
         contrast = contrasts.factorial(levels, order=order)
-        if fraction is None:
+        if not factors.are_binary:
             return cls(contrast, np.concatenate(list(contrast.terms.values())), contrast.terms)
         return cls(contrast, _lowest_first(effects_up_to(len(levels), order or len(levels))))
 
+    @property
+    def names(self) -> Sequence[str]:
+        """Those of the effects."""
+        names = self.contrast.names
+        return names if self.kept is None else tuple(names[int(row)] for row in self.kept)
 
-def _kept(layout: Layout, order: int | None) -> Effects:
+    def keeping(self, is_kept: Bool[np.ndarray, " effects"]) -> "Effects":
+        """These effects, with the others named as confounded."""
+        if is_kept.all():
+            return self
+        names, kept = self.names, np.flatnonzero(is_kept)
+        shown = np.arange(len(is_kept)) if self.shown is None else self.shown
+        return Effects(
+            self.contrast,
+            np.searchsorted(kept, shown[is_kept[shown]]),
+            aliases=self.aliases and tuple(self.aliases[row] for row in kept),
+            confounded=tuple(names[int(row)] for row in shown[~is_kept[shown]]),
+            kept=kept,
+        )
+
+
+def _kept(arms: Arms, schemes: Schemes | None, order: int | None) -> Effects:
     """A fraction's alias chains, less those that balance in no block."""
-    factors, fraction = layout.arms.factors, layout.arms.fraction
+    factors, fraction = arms.factors, arms.fraction
     assert factors is not None
     assert fraction is not None
     chains = alias_chains(fraction, factors.names, order)
     effects = np.array([chain.effect for chain in chains])
     balanced = np.ones((1, len(chains)), bool)
-    if layout.schemes is not None:
-        balanced = layout.schemes.balance(np.array([chain.basic for chain in chains]))
+    if schemes is not None:
+        balanced = schemes.balance(np.array([chain.basic for chain in chains]))
 
     def names(chosen: np.ndarray) -> tuple[str, ...]:
         ordered = effects[chosen][_lowest_first(effects[chosen])]

@@ -6,8 +6,9 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxtuples._text import counted, listing
+from jaxtuples.designs import WholePlots
 from jaxtuples.numpy._analysis._arms import Arms
-from jaxtuples.numpy._analysis._blocks import marks_leftovers
+from jaxtuples.numpy._analysis._blocks import marks_leftovers, name_blocks
 from jaxtuples.numpy._analysis._options import Options
 from jaxtuples.numpy._analysis._schemes import Schemes
 from jaxtuples.numpy._conventions import MOST_CELLS
@@ -23,7 +24,8 @@ class Layout(NamedTuple):
     """The randomized units, which are rows or clusters of rows, and which of them fit.
 
     Each block's `kind` is its row of `make_ups`. The `irregular` blocks are left out. Only
-    confounded blocks have `schemes`.
+    confounded blocks have `schemes`. A split plot has `plots`: its units are rows, and its
+    make-ups count clusters.
     """
 
     arms: Arms
@@ -36,6 +38,13 @@ class Layout(NamedTuple):
     leftover: Bool[np.ndarray, " blocks"]
     irregular: Bool[np.ndarray, " blocks"]
     schemes: Schemes | None = None
+    plots: WholePlots | None = None
+
+    def within(self, arms: Arms, row: Int[np.ndarray, " arms"], plots: WholePlots) -> "Layout":
+        """A split plot of these clusters, where each of the `arms` lies in the clusters' `row`."""
+        arm, block = arms.labels.codes, self.blocks.codes
+        units = {"unit_of_row": np.arange(len(arm)), "arm_of_unit": arm, "block_of_unit": block}
+        return self._replace(arms=arms, make_ups=self.make_ups[:, row], plots=plots, **units)
 
     @property
     def units(self) -> int:
@@ -59,10 +68,7 @@ class Layout(NamedTuple):
 
     def name_blocks(self, selected: Bool[np.ndarray, " blocks"]) -> str:
         """Such as '2 blocks (4, 17)'."""
-        if len(self.kind) == 1:
-            return "the sample"
-        labels = self.blocks.levels[selected].tolist()
-        return f"{counted(len(labels), 'block')} ({listing(labels)})"
+        return name_blocks(self.blocks, selected)
 
     def lopsided(self, kept: Bool[np.ndarray, " blocks"]) -> tuple[int, int] | None:
         """The fewest and most of these blocks that hold parallel fractions, if they differ much."""
@@ -115,6 +121,8 @@ def recognise(
             f"{counted(rows, 'row')} hold {counted(number, 'arm')} and "
             f"{counted(len(blocks.levels), 'block')}, but each block must hold every one of at "
             "least two arms. Check that these are the right columns."
+            + options.or_pooled
+            * (number > 1)
         )
     table = np.bincount(block * number + arm, minlength=number * len(blocks.levels))
     table, leftover = table.reshape(-1, number), marks_leftovers(blocks.levels)
@@ -127,7 +135,8 @@ def recognise(
             parts = (unit_of_row, arm, block, make_ups, kind, leftover, misfits, schemes)
             return _checked_confounded(Layout(arms, blocks, *parts), options)
     is_strict = options.irregular in ("drop", "raise") and options.variance != "stratified"
-    usual = make_ups[_commonest(make_ups, kind[~leftover])]
+    usual = make_ups[commonest := _commonest(make_ups, kind[~leftover])]
+    holding = _holding(kind[~leftover] == commonest, _make_up(usual, arms))
     present = usual > 0 if is_strict and options.irregular == "drop" else _real(table[~leftover])
     lacking = ((table > 0) != present).any(1) & ~leftover
     whole = ~lacking & ~leftover
@@ -135,9 +144,9 @@ def recognise(
     if present.sum() < 2 or not whole.any() or (needed & ~present).any():
         names = [arms.name(code) for code in np.flatnonzero(usual == 0)[:9].tolist()]
         raise ValueError(
-            f"{_most(usual, arms)}, and so lack {listing(names)}. Each block must hold every "
+            f"{holding}, and no {listing(names)}. Each block must hold every "
             f"arm{', or a regular fraction of them' * bool(arms.fraction)}: check the columns, "
-            "and pass cluster= if groups of rows were assigned together."
+            "and pass cluster= if groups of rows were assigned together." + options.or_pooled
         )
     unusual = (kind != _commonest(make_ups, kind[whole])) & ~leftover
     lacking |= leftover & table[:, ~present].any(1) & (options.leftovers == "include")
@@ -149,7 +158,7 @@ def recognise(
     )
     if irregular.any() and options.irregular in ("keep", "raise"):
         first = _make_up(table[irregular.argmax()], arms)
-        rule = _most(usual, arms) if is_strict else f"A block must hold {_names(present, arms)}"
+        rule = holding if is_strict else f"A block must hold {_names(present, arms)}"
         advice = "irregular='drop_lacking'" if lacking.any() else "irregular='keep'"
         if options.missing == "raise" and (layout.blocks_with(absent) & whole).any():
             advice += " and missing='available'"
@@ -157,6 +166,8 @@ def recognise(
         raise ValueError(
             f"{rule}, but not {layout.name_blocks(irregular)}; the first has {first}. Correct the "
             f"labels{_against_dropping(layout, lacking) or remedy}"
+            + options.or_pooled
+            * (not is_strict)
         )
     return layout
 
@@ -188,6 +199,7 @@ def _checked_confounded(layout: Layout, options: Options) -> Layout:
             f"{layout.name_blocks(layout.irregular)}; the first has {first}. Correct the labels "
             "and give any unit that was lost a row with no outcome"
             + (_against_dropping(layout, layout.irregular) or remedy)
+            + options.or_pooled * (options.irregular == "keep")
         )
     if options.leftovers == "include" and layout.leftover.any():
         raise ValueError("Leftover units cannot join confounded blocks. Pass leftovers='drop'.")
@@ -222,8 +234,10 @@ def _commonest(make_ups: Int[np.ndarray, "kinds arms"], kinds: Int[np.ndarray, "
     return int(np.lexsort([make_ups.sum(1), (make_ups > 0).sum(1), counts])[-1])
 
 
-def _most(usual: Int[np.ndarray, " arms"], arms: Arms) -> str:
-    return f"Most blocks hold {_make_up(usual, arms)}"
+def _holding(chosen: Bool[np.ndarray, " blocks"], make_up: str) -> str:
+    if 2 * (count := int(chosen.sum())) > len(chosen):
+        return f"{'All' if chosen.all() else 'Most'} blocks hold {make_up}"
+    return f"Of the {len(chosen):,} blocks, {count:,} hold{'s' * (count == 1)} {make_up}"
 
 
 def _make_up(counts: Int[np.ndarray, " arms"], arms: Arms) -> str:

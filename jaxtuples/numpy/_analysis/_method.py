@@ -11,6 +11,10 @@ _POPULATIONS = {
     "sample": "the units in this sample",
     "blocks": "the population that whole blocks were drawn from",
 }
+_ASSUMPTION = (
+    "It assumes that each effect is the same in every block, and that all units have one variance, "
+    "whatever their arm. Randomization does not make that true."
+)
 
 
 class Method(NamedTuple):
@@ -59,11 +63,12 @@ class Method(NamedTuple):
         kind = "simultaneous " * (self.multiplicity == "max_t")
         estimand = estimand or Estimand()
         population = "the compliers among " * self.compliers + _POPULATIONS[self.population]
+        whose = estimand.describe(
+            population, weighted=self.weighted, has_interactions=len(self.factors) > 1
+        )
         lines = [
             f"Variance: {self.variance}, with {100 * (1 - self.alpha):g}% {kind}intervals.",
-            *estimand.describe(
-                population, weighted=self.weighted, has_interactions=len(self.factors) > 1
-            ),
+            *([_ASSUMPTION] if self._is_pooled else whose),
             self._blocks(),
             *self._factorial(estimand),
         ]
@@ -79,7 +84,7 @@ class Method(NamedTuple):
             lines.append(
                 f"Neighbours {rule if self.neighbours else 'follow the order of the block labels'}."
             )
-        elif self.blocked:
+        elif self.blocked and not self._is_pooled:
             lines.append("This variance uses no neighbours.")
         if self.adjusted_for:
             how = ", by cross-fitting" * (self.adjustment == "cross_fit")
@@ -97,10 +102,17 @@ class Method(NamedTuple):
             lines.append(f"Randomization p: {self.draws:,} {kind}, seed {self.seed}.")
         return lines
 
+    @property
+    def _is_pooled(self) -> bool:
+        return self.variance == "pooled"
+
     def _blocks(self) -> str:
         whole = " (whole clusters)" * self.clustered
         if not self.blocked:
             return f"There are no blocks: units{whole} are taken to be completely randomized."
+        if self._is_pooled:
+            equally = ", where clusters count equally" * self.clustered
+            return f"Effects are estimated by least squares within blocks{equally}."
         if self.blocks_hold_fractions:
             return f"Each block holds a regular fraction of the arms{whole}."
         if self.counts is None:
@@ -124,7 +136,8 @@ class Method(NamedTuple):
             )
         if self.confounded:
             lost = listing(self.confounded, 32) + ", and their aliases" * bool(self.resolution)
-            lines.append(f"Confounded with the blocks, and not estimated: {lost}.")
+            cause = ", the covariates or empty cells" * self._is_pooled
+            lines.append(f"Confounded with the blocks{cause}, and not estimated: {lost}.")
         if self.partly_confounded:
             some = listing(self.partly_confounded, 32)
             lines.append(f"Confounded with some blocks, and estimated from the others: {some}.")

@@ -25,12 +25,16 @@ from jaxtuples.estimators import (
 )
 from jaxtuples.numpy._settings import key_of
 
+OR_POOLED = (
+    " Or pass variance='pooled', which assumes that effects are the same in every block, and that "
+    "all units have one variance."
+)
 _MOST_DRAWS = 10_000_000
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Options:
-    """What `analyze` was asked, apart from the data. The last five say which data it was given.
+    """What `analyze` was asked, apart from the data. The last six say which data it was given.
 
     `quantile` is the one level in hand.
     """
@@ -54,6 +58,7 @@ class Options:
     has_blocks: bool = True
     has_design: bool = False
     has_per: bool = False
+    is_split: bool = False
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
@@ -77,7 +82,22 @@ class Options:
         if not self.has_blocks:
             self._check_no_blocks()
         self._check_estimand()
-        self.plain()
+        if self.is_split:
+            self._check_split()
+        if self.is_pooled:
+            self._check_pooled()
+        else:
+            self.plain()
+
+    @property
+    def is_pooled(self) -> bool:
+        """Whether this is an analysis of variance."""
+        return self.variance == "pooled"
+
+    @property
+    def or_pooled(self) -> str:
+        """The end of a refusal that the pooled variance would not make."""
+        return OR_POOLED * (not self.estimands())
 
     @property
     def is_ratio(self) -> bool:
@@ -117,9 +137,43 @@ class Options:
                 "and allow for several effects with multiplicity='holm'."
             )
 
+    def _check_split(self) -> None:
+        if self.variance not in ("auto", "pooled"):
+            raise ValueError(
+                f"The {self.variance} variance does not allow for a split plot. Pass "
+                "variance='auto'."
+            )
+        asked = {
+            "quantile=": self.quantile is not None,
+            "missing='bounds'": self.is_bounded,
+            "received=": self.has_compliers,
+            "adjustment='cross_fit'": self.adjustment == "cross_fit",
+            "draws=": self.draws,
+        }
+        if given := [name for name, is_given in asked.items() if is_given]:
+            raise ValueError(
+                f"A split plot takes no {given[0]}. Leave that out, or analyse one factor at a "
+                "time: that of the clusters with cluster=, and another with the clusters as blocks."
+            )
+
+    def _check_pooled(self) -> None:
+        asked = {
+            "population='blocks'": self.population == "blocks",
+            f"irregular='{self.irregular}'": self.irregular != "keep",
+            "draws=": self.draws,
+        }
+        self.refuse_if_pooled(*self.estimands(), *(name for name, given in asked.items() if given))
+
+    def refuse_if_pooled(self, *given: str) -> None:
+        """For options that the analysis of variance has no use for."""
+        if self.is_pooled and given:
+            raise ValueError(
+                f"The pooled variance takes no {given[0]}. Leave that out, or pass variance='auto'."
+            )
+
     def _check_no_blocks(self) -> None:
         for name, allowed in {
-            "variance": ("auto", "stratified"),
+            "variance": ("auto", "stratified", "pooled"),
             "population": ("units", "sample"),
             "missing": ("available", "raise", "bounds"),
             "adjustment": ("linear",),
@@ -176,9 +230,10 @@ class Options:
             raise ValueError(unknown("effect", strays[0], names))
         return [list(names).index(name) for name in tested]
 
-    def nulls(self, null: Any, contrast: Contrast) -> Float[np.ndarray, " effects"]:
+    def nulls(
+        self, null: Any, names: Sequence[str], contrast: Contrast
+    ) -> Float[np.ndarray, " effects"]:
         """The value that each effect is tested against, or for a ratio its logarithm."""
-        names = contrast.names
         if isinstance(null, Mapping):
             if strays := [name for name in null if name not in names]:
                 raise ValueError(unknown("effect", strays[0], names))

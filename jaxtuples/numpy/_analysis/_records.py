@@ -50,11 +50,14 @@ class Sample(NamedTuple):
 
 
 class ArmSummary(NamedTuple):
-    """Each arm's unadjusted mean, the rows behind it, and their share of those that were asked."""
+    """Each arm's unadjusted mean, the rows behind it, and their share of those that were asked.
+
+    Under the pooled variance the means take no account of the blocks, and one of no rows is None.
+    """
 
     outcome: str
     subgroup: Any
-    means: tuple[float, ...]
+    means: tuple[Any, ...]
     counts: tuple[int, ...]
     response_rates: tuple[float, ...]
 
@@ -62,7 +65,7 @@ class ArmSummary(NamedTuple):
         """A line for the foot of a table."""
         shows_rates = min(self.response_rates) < 1
         parts = [
-            f"{method.arm_name(arm)} {self.means[arm]:.6g} (n = {self.counts[arm]:,}"
+            f"{method.arm_name(arm)} {_value(self.means[arm])} (n = {self.counts[arm]:,}"
             + f", response rate {self.response_rates[arm]:.1%}" * shows_rates
             + ")"
             for arm in range(min(len(self.means), _MOST_ARMS_SHOWN))
@@ -140,6 +143,10 @@ class TermTest(NamedTuple):
         return f"{title(self)}: {self.term} ({counted(self.effects, 'effect')}): {_tests(self)}."
 
 
+def _value(value: float | None) -> str:
+    return "none" if value is None else f"{value:.6g}"
+
+
 def _tests(record: JointResult | TermTest) -> str:
     parts = ["too few blocks for a Wald test"]
     if record.p_value is not None:
@@ -149,8 +156,8 @@ def _tests(record: JointResult | TermTest) -> str:
     return ", ".join(parts)
 
 
-def title(record: Sample | ArmSummary | FirstStage | JointResult | TermTest) -> str:
-    """The outcome, and any subgroup."""
+def title(record: Any) -> str:
+    """A record's outcome, and any subgroup."""
     return record.outcome + ("" if record.subgroup is None else f", subgroup {record.subgroup}")
 
 

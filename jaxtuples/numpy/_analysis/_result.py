@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 
 from jaxtuples._optional import require
 from jaxtuples._text import format_table
+from jaxtuples.numpy._analysis._errors import HEADER, Errors, Source, tables_of
 from jaxtuples.numpy._analysis._estimand import Estimand
 from jaxtuples.numpy._analysis._method import Method
 from jaxtuples.numpy._analysis._records import (
@@ -29,6 +30,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_ROWS_SHOWN, _WIDEST_ALIASES = 256, 40
+_FEWEST_DEGREES = 5
+_FEW_DEGREES = (
+    "Few degrees of freedom are left. An analysis of variance, variance='pooled', can have more, "
+    "but assumes that effects are the same in every block, and that all units have one variance."
+)
 _BOUNDS = ("bound_low", "bound_high")
 _HEADINGS = {
     "bound_low": "lower bound",
@@ -60,6 +66,9 @@ class Analysis:
     `estimand` says what the effects are of. For a ratio, `std_error` is that of its logarithm. With
     `bounds`, `estimate` is their midpoint and `std_error` the larger of their two. `arm_values` has
     each sample's quantiles or ratio metrics. With several quantiles, a sample repeats for each.
+
+    `errors` says what the standard errors rest on. Under the pooled variance, `anova` holds the
+    rows of each sample's analysis of variance.
     """
 
     names: Sequence[str]
@@ -86,6 +95,8 @@ class Analysis:
     terms: tuple[TermTest, ...] = ()
     events: tuple[Event, ...] = ()
     gaps: tuple[Gap, ...] = ()
+    errors: Errors = dataclasses.field(default_factory=Errors)
+    anova: tuple[Source, ...] = ()
 
     @property
     def confounded(self) -> tuple[str, ...]:
@@ -97,7 +108,12 @@ class Analysis:
         header, rows, labels = self._table(_MOST_ROWS_SHOWN)
         hidden = len(self.names) - len(rows)
         more = [f"... and {hidden:,} more effects."] if hidden else []
-        return "\n".join([format_table(header, rows, labels=labels), *more, "", *self._notes()])
+        lines = [format_table(header, rows, labels=labels), *more, ""]
+        for caption, sources in tables_of(self.anova).items():
+            if len(sources) > _MOST_ROWS_SHOWN:
+                sources[_MOST_ROWS_SHOWN - 1 : -1] = [["...", *[""] * (len(HEADER) - 1)]]
+            lines += [f"{caption}:", format_table(HEADER, sources), ""]
+        return "\n".join([*lines, *self._notes()])
 
     __repr__ = summary
 
@@ -114,6 +130,8 @@ class Analysis:
             "gaps": [gap._asdict() for gap in self.gaps],
             "method": self.method._asdict(),
             "estimand": self.estimand._asdict(),
+            "errors": self.errors._asdict(),
+            "anova": [source._asdict() for source in self.anova],
             "arm_values": None if self.arm_values is None else self.arm_values.tolist(),
         }
 
@@ -128,8 +146,11 @@ class Analysis:
         return frame.rename(columns={"names": "name"})
 
     def to_latex(self) -> str:
-        """A table that needs the booktabs package."""
-        return latex_table(*self._table(len(self.names)), self._notes())
+        """A table that needs the booktabs package, and one for each analysis of variance."""
+        tables = [latex_table(*self._table(len(self.names)), self._notes())]
+        for caption, sources in tables_of(self.anova).items():
+            tables.append(latex_table(HEADER, sources, 1, [f"{caption}."]))
+        return "\n\n".join(tables)
 
     def plot(self) -> "Figure":
         """A forest plot, as a matplotlib figure."""
@@ -140,12 +161,16 @@ class Analysis:
         return forest_plot(self._titles(), *values, label=label, bounds=bounds, is_ratio=is_ratio)
 
     def plot_half_normal(self) -> "Figure":
-        """A half-normal plot, in which the few real effects of a factorial stand out."""
+        """A half-normal plot, in which the few real effects of a factorial stand out.
+
+        With Lenth's error it marks his margin, beyond which an effect's interval excludes 0.
+        """
         errors = np.where(self.std_error > 0, self.std_error, np.inf)
         effects = np.log(self.estimate) if self.estimand.is_ratio else self.estimate
         if self.bounds is not None:  # The least effect that they allow.
             effects = np.clip(0, *self.bounds.T)
-        return half_normal_plot(self._titles(), (effects / errors)[self._order])
+        margins = ((self.ci_high - self.estimate) / errors).round(6) if self.errors.is_lenth else ()
+        return half_normal_plot(self._titles(), (effects / errors)[self._order], set(margins))
 
     def columns(self, rows: Sequence[int] | None = None) -> dict[str, list[Any]]:
         """The table of effects, or these rows of it."""
@@ -202,6 +227,7 @@ class Analysis:
         lines = [event.describe() for event in self.events] + self.method.describe(self.estimand)
         if self.randomization_low is not None:
             lines.append("Its interval holds the constant effects that it does not reject.")
+        lines += self.errors.describe(self.method.population) + [_FEW_DEGREES] * self._could_pool()
         lines += [gap.describe() for gap in self.gaps]
         if self.aliases is not None:
             chains = {self.names[row]: self.aliases[row] for row in self._order.tolist()}
@@ -210,11 +236,21 @@ class Analysis:
             if not number or sample != self.samples[number - 1]:  # Quantiles share their rows.
                 lines.append(sample.describe())
             lines.append(self._describe_arms(number))
-        lines += [record.describe() for record in (*self.first_stage, *self.terms, *self.joint)]
+        terms = () if self.anova else self.terms  # The table has shown them.
+        lines += [record.describe() for record in (*self.first_stage, *terms, *self.joint)]
         dropped = (s.left_out["irregular"] + s.left_out["incomplete_block"] for s in self.samples)
         if self.method.uses_neighbours and not self.method.neighbours and any(dropped):
             lines.append("The blocks that remain are paired anew, in the same order.")
         return lines
+
+    def _could_pool(self) -> bool:
+        """Whether degrees of freedom are few, and the pooled variance would take these options."""
+        method = self.method
+        if self.anova or method.weighted or method.compliers or self.estimand != Estimand():
+            return False
+        is_few = self.df is not None and self.df.min() < _FEWEST_DEGREES - 1e-6
+        is_untested = any(term.p_value is None for term in self.terms)
+        return method.population != "blocks" and bool(is_few or is_untested)
 
     def _describe_arms(self, sample: int) -> str:
         if self.arm_values is None:

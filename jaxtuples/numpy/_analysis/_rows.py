@@ -1,6 +1,6 @@
 """Choosing the rows of one outcome in one subgroup, and laying them out for the core."""
 
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxtuples import matching
 from jaxtuples._text import counted
-from jaxtuples.designs import Assignment, Confounding, tabled
+from jaxtuples.designs import Assignment, Confounding, WholePlots, tabled
 from jaxtuples.estimators import Estimator, Experiment, Members, Scored
 from jaxtuples.numpy._analysis._inputs import Case, Inputs
 from jaxtuples.numpy._analysis._layout import MUCH, Layout
@@ -41,6 +41,7 @@ class Observed(eqx.Module):
     units: Int[np.ndarray, " units"] | None = None
     per: Float[np.ndarray, " units"] | None = None
     members: Members | None = None
+    plots: WholePlots | None = None
 
     def given_to(self, estimator: Estimator) -> Estimator:
         """The estimator, told of any members."""
@@ -62,7 +63,8 @@ class Observed(eqx.Module):
                 strata=self.blocks,
                 has_leftovers=self.has_leftovers,
                 confounding=self.confounding,
-                exchangeable=True,
+                exchangeable=self.plots is None,
+                whole_plots=self.plots,
             )
         weights = None if self.is_even else self.weights
         columns = (self.outcomes, self.covariates, weights, self.received, self.per)
@@ -99,15 +101,9 @@ def select(layout: Layout, inputs: Inputs, case: Case, options: Options) -> Sele
         emptied = ((answers == 0) & (layout.cells(invited) >= _LARGE_CELL)).any(1) & answers.any(1)
     if incomplete.any() and options.missing == "raise":
         also = emptied.any() and options.irregular != "drop_lacking"
-        is_mild = (invited & incomplete[block]).sum() < MUCH * invited.sum()
-        raise ValueError(
-            f"{inputs.needed(case.outcome)} is missing for {absent.sum():,} of the units, in "
-            f"{layout.name_blocks(incomplete)}. Pass "
-            + "missing='drop_blocks' or " * bool(is_mild)
-            + "missing='available'"
-            + " and irregular='drop_lacking'" * bool(also)
-            + "."
-        )
+        where = layout.name_blocks(incomplete)
+        more = " and irregular='drop_lacking'" * bool(also)
+        refuse_absent(inputs, case, invited, incomplete[block], where, more)
     dropped = incomplete & (options.missing == "drop_blocks")
     dropped |= emptied & (options.irregular == "drop_lacking")
     if layout.schemes is not None and len(layout.schemes.principals) > 1:
@@ -134,6 +130,7 @@ def select(layout: Layout, inputs: Inputs, case: Case, options: Options) -> Sele
             f"{case.outcome} is observed for {counted(observed.min(), 'unit')} of arm "
             f"{layout.arms.name(int(observed.argmin()))}, and a variance needs two. "
             + ("Pass missing='available'." if could_keep else "Use more data.")
+            + options.or_pooled
         )
     if options.is_bounded:  # Those who did not respond are part of the estimate.
         counts, reasons["missing"] = _asked(inputs, case, invited & ~dropped[block]), absent & False
@@ -141,6 +138,24 @@ def select(layout: Layout, inputs: Inputs, case: Case, options: Options) -> Sele
             reasons["no_weight"] = invited & ~dropped[block] & ~counts
     left_out = {reason: int((rows & case.in_group).sum()) for reason, rows in reasons.items()}
     return Selection(kept & ~dropped, counts, invited, emptied & ~dropped, left_out)
+
+
+def refuse_absent(
+    inputs: Inputs,
+    case: Case,
+    invited: Bool[np.ndarray, " rows"],
+    incomplete: Bool[np.ndarray, " rows"],
+    where: str,
+    more: str = "",
+) -> NoReturn:
+    """For missing values, in the blocks of the `incomplete` rows."""
+    is_mild = (invited & incomplete).sum() < MUCH * invited.sum()
+    raise ValueError(
+        f"{inputs.needed(case.outcome)} is missing for {(invited & case.absent).sum():,} of the "
+        f"units, in {where}. Pass "
+        + "missing='drop_blocks' or " * bool(is_mild)
+        + f"missing='available'{more}."
+    )
 
 
 def _asked(
@@ -191,9 +206,8 @@ def arrange(
         return totals[units] / np.where(weights > 0, weights, 1)
 
     has_leftovers = bool(layout.leftover[order[-1]])
-    is_regular = (
-        not has_leftovers and confounding is None and bool((layout.kind[kept] == usual).all())
-    )
+    is_plain = not has_leftovers and confounding is None and layout.plots is None
+    is_regular = is_plain and bool((layout.kind[kept] == usual).all())
     if options.variance == "fixed_effects" and not is_regular:
         raise ValueError(
             "Block fixed effects would not weight blocks of different make-up by their size. "
@@ -215,6 +229,9 @@ def arrange(
         members = Members._make(
             [unit, parts, y, outcomes, answered * 1.0 if options.is_bounded else None]
         )
+    if (plots := layout.plots) is not None:
+        used, cluster = np.unique(np.asarray(plots.cluster)[units], return_inverse=True)
+        plots = WholePlots(cluster.astype(np.int32), len(used), plots.arms)
     return Observed(
         outcomes,
         inputs.adjust and np.column_stack([means(column) for column in inputs.adjust.values.T]),
@@ -231,6 +248,7 @@ def arrange(
         units=units,
         per=None if inputs.per is None else means(inputs.per),
         members=members,
+        plots=plots,
     )
 
 

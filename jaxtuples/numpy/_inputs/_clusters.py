@@ -28,6 +28,7 @@ def shared(kind: str, codes: Int[np.ndarray, " rows"], clusters: Labels) -> Int[
     if (mixed := np.unique(clusters.codes[each[clusters.codes] != codes])).size:
         raise ValueError(
             f"A cluster must lie in one {kind}, but these span several: "
-            f"{listing(clusters.levels[mixed].tolist())}. Give each cluster a label of its own."
+            f"{listing(clusters.levels[mixed].tolist())}. Give each cluster a label of its own"
+            + (", or for a split plot give all its factors." if kind == "arm" else ".")
         )
     return each

@@ -1,7 +1,7 @@
 """Figures. Users' names are never parsed as mathematics."""
 
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -60,7 +60,9 @@ def forest_plot(
     return legible(figure)
 
 
-def half_normal_plot(names: Sequence[str], statistics: Float[np.ndarray, " effects"]) -> "Figure":
+def half_normal_plot(
+    names: Sequence[str], statistics: Float[np.ndarray, " effects"], margins: Collection[float] = ()
+) -> "Figure":
     """Absolute t statistics against their expected values. Null effects lie along the line."""
     order = np.argsort(np.abs(statistics))
     from scipy import special  # Slow to import.
@@ -73,6 +75,11 @@ def half_normal_plot(names: Sequence[str], statistics: Float[np.ndarray, " effec
     for effect, x in list(zip(order, expected, strict=True))[-_MOST_NAMED:]:
         axes.text(
             x, abs(float(statistics[effect])), f"{names[effect]}  ", ha="right", parse_math=False
+        )
+    for margin in margins:
+        axes.axhline(margin, color="grey", linewidth=0.8, linestyle="--")
+        axes.text(
+            0.01, margin, "Margin of error", va="bottom", transform=axes.get_yaxis_transform()
         )
     axes.set(xlabel="Half-normal quantile", ylabel="Absolute t statistic")
     return legible(figure)
