@@ -16,6 +16,7 @@ from jaxtuples.simulation._job import Job as Job
 from jaxtuples.simulation._merging import merge
 from jaxtuples.simulation._options import Options as Options
 from jaxtuples.simulation._planning import Scenario
+from jaxtuples.simulation._searching import Search, SearchWarning, detectable_effect, required_units
 from jaxtuples.simulation._simulate import Grid as Grid
 from jaxtuples.simulation._simulate import simulate, simulate_scenarios
 from jaxtuples.simulation._storing import load, save
@@ -27,12 +28,16 @@ __all__ = [
     "Replications",
     "RoundingWarning",
     "Scenario",
+    "Search",
+    "SearchWarning",
     "Stream",
     "Studies",
     "Study",
     "Summary",
+    "detectable_effect",
     "load",
     "merge",
+    "required_units",
     "save",
     "simulate",
     "simulate_scenarios",

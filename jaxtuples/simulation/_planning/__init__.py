@@ -1,6 +1,7 @@
 """What a study is: its scenarios, one replication of them, and their true values."""
 
 from jaxtuples.simulation._planning._estimands import true_effects
+from jaxtuples.simulation._planning._frozen import refuse_frozen
 from jaxtuples.simulation._planning._memory import find_truths
 from jaxtuples.simulation._planning._plan import Plan, Scenario
 from jaxtuples.simulation._planning._replication import replicate
@@ -15,6 +16,7 @@ __all__ = [
     "Scenario",
     "find_truths",
     "p_values",
+    "refuse_frozen",
     "refuse_unsound",
     "replicate",
     "true_effects",
