@@ -90,6 +90,23 @@ def test_a_balanced_design_is_drawn_as_it_draws_itself(rng):
     assert found == pytest.approx(expected, abs=4 * (2 * 0.1 * 0.9 / DRAWS) ** 0.5)
 
 
+def test_what_a_design_does_without_its_key_is_done_once():
+    sorts = []
+
+    def noted(x):
+        sorts.append(x)
+        return np.argsort(x).astype(np.int32)
+
+    @jax.jit
+    def design(key, x):
+        order = jax.pure_callback(noted, jax.ShapeDtypeStruct(x.shape, jnp.int32), x)
+        return Assignment((order + jax.random.bernoulli(key, shape=x.shape)) % 2, arms=2)
+
+    options = {"draws": 9999, "design": design, "covariates": X, "estimator": Difference()}
+    inference.randomization_p_value(KEY, Y, Assignment(np.arange(8) % 2, arms=2), NU, **options)
+    assert len(sorts) == 1
+
+
 @pytest.mark.parametrize(
     ("options", "error", "cause"),
     [

@@ -19,7 +19,7 @@ from jaxtuples.designs import UNDECLARED, Assignment, Design
 from jaxtuples.inference._randomization._faults import OTHER_BLOCKS
 from jaxtuples.inference._randomization._redrawing import redrawing
 
-_UNITS_AT_ONCE = 2**16
+_UNITS_AT_ONCE = 2**15
 _REDRAWS = 2**32 - 2  # Folded in, so that the key which drew the assignment does not draw it again.
 
 
@@ -67,7 +67,8 @@ class Draws(NamedTuple):
         if covariates is None:
             raise ValueError("To redraw a design, pass what it was given with covariates=.")
         one_per_unit("Each covariate", covariate_matrix(covariates)[:, 0], len(real.arm))
-        draw, could_draw = redrawing(design, covariates)
+        key = fold_in(key, jnp.uint32(_REDRAWS))
+        draw, could_draw = redrawing(key, design, covariates)
         like = jax.eval_shape(draw, key)
         _check_alike(real, like)
         if real.balanced is None and like.balanced is not None:  # As when it was built by hand.
@@ -81,7 +82,7 @@ class Draws(NamedTuple):
             return real._with(**{name: getattr(drawn, name) for name in kept})
 
         fault = jnp.where(could_draw(real), Status.OK, OTHER_BLOCKS)
-        return cls(real, redraw, fold_in(key, jnp.uint32(_REDRAWS)), fault, may_fail=True)
+        return cls(real, redraw, key, fault, may_fail=True)
 
     def batches(self, draws: int, copies: int = 1) -> Int[Array, "batches size"]:
         """The numbers from -1 on, in batches that suit the cache. The last may pass `draws`."""
@@ -108,6 +109,7 @@ def _check_alike(real: Assignment, drawn: Assignment) -> None:
         if assignment.stratum is None:
             return f"{arms} and no blocks"
         blocks = "strata" if assignment.confounding is None else "confounded blocks"
+        blocks = blocks if assignment.whole_plots is None else "blocks of whole plots"
         return f"{arms} in {assignment.strata} {blocks}"
 
     one_per_unit("The arms that the design assigns", drawn.arm, len(real.arm))

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxtuples._checks import probability
-from jaxtuples._compiling import HOT, jit_with
+from jaxtuples._compiling import ONE_CORE, jit_with
 from jaxtuples._status import Status, first_failure, flag
 from jaxtuples.contrasts import ContrastLike, matrix
 from jaxtuples.designs import Assignment, Design
@@ -69,7 +69,7 @@ def p_value_and_interval(
     return unless_faulty(*_test_and_invert(trial, null, alpha, fit))
 
 
-@jit_with(HOT)
+@jit_with(ONE_CORE)
 def _test_and_invert(
     trial: Trial, null: Null, alpha: Float[ArrayLike, ""], fit: Estimate | None
 ) -> tuple[tuple[Array, Array, Array], Int[Array, ""]]:

@@ -9,15 +9,16 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jaxtuples._checks import covariate_matrix
 from jaxtuples.designs import Assignment, Design, MatchedDesign
+from jaxtuples.inference._randomization._hoisting import hoisted
 from jaxtuples.matching import Matching
 
 
 def redrawing(
-    design: Design, covariates: Float[ArrayLike, "units ..."]
+    key: PRNGKeyArray, design: Design, covariates: Float[ArrayLike, "units ..."]
 ) -> tuple[Callable[[PRNGKeyArray], Assignment], Callable[[Assignment], Bool[Array, ""] | bool]]:
     """A function that draws from a key, and one that tells if an assignment has the same blocks.
 
-    A matched design is matched here, once. Of any other, only `__call__` is known.
+    Whatever the design does without its key, such as matching, is done here, once.
     """
     is_ours, matching = type(design).__module__.startswith("jaxtuples."), None
     if isinstance(design, MatchedDesign) and type(design).__call__ is MatchedDesign.__call__:
@@ -38,4 +39,4 @@ def redrawing(
             return design._fits(assignment, matching.blocks(design.size))
         return True
 
-    return jax.jit(draw), could_draw
+    return jax.jit(hoisted(draw, key)), could_draw

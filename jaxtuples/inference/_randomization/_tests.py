@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from jaxtuples._compiling import HOT, jit_with
+from jaxtuples._compiling import ONE_CORE, jit_with
 from jaxtuples._kernels.linear import matmul
 from jaxtuples._status import Status
 from jaxtuples.contrasts import ContrastLike
@@ -98,12 +98,12 @@ def p_values(test: Test, null: Null) -> tuple[Float[Array, " contrasts"], Int[Ar
     return test.share_as_extreme(lambda drawn: size_of(test.fit(outcomes, drawn)), null)
 
 
-@jit_with(HOT)
+@jit_with(ONE_CORE)
 def _test_each(trial: Trial, null: Null) -> tuple[Float[Array, " contrasts"], Int[Array, ""]]:
     return p_values(trial.prepared(), null)
 
 
-@jit_with(HOT)
+@jit_with(ONE_CORE)
 def _test_together(trial: Trial, null: Null) -> tuple[Float[Array, ""], Int[Array, ""]]:
     test = trial.prepared()
     outcomes, real, contrast = test.under(null), test.draws.real, test.contrast
