@@ -53,17 +53,19 @@ def arm_means(
         tile, position, own = part
         levels, chances = _levels(tile, position, count)
         chances, floor = chances * own, _FAR_TAIL * heaviest * chances.max()
+        whole = _sum(chances)
 
         def of_arm(arm: Int[Array, ""]) -> tuple[Array, Array]:
             arm = jnp.full(len(position), arm)
             values, weights = _at(levels, lambda sample: reveal(sample, arm), tile)
             matters = (chances > floor) & (True if weights is None else weights != 0)
             is_usable = jnp.isfinite(values) | matters
-            share = jnp.where(is_usable, chances if weights is None else chances * weights, 0)
-            values = jnp.where(is_usable, values, 0)
+            share = chances if weights is None else jnp.where(is_usable, chances * weights, 0)
+            total = whole if weights is None else _sum(share)
             typical = lax.stop_gradient(values[count // 2, len(position) // 2])
-            total = _sum(share)
-            return total, typical + safe_divide(_sum(share * (values - typical)), total)
+            typical = jnp.where(jnp.isfinite(typical), typical, 0)
+            gaps = jnp.where(is_usable, values - typical, 0)
+            return total, typical + safe_divide(_sum(share * gaps), total)
 
         return lax.map(of_arm, jnp.arange(arms, dtype=jnp.int32))
 

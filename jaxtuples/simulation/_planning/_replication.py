@@ -209,7 +209,7 @@ def _observe(
 
     def one(dgp: Process) -> _Revealed:
         units = Population(dgp, sample)
-        parts = units.outcomes, units.weights, units.received, units.per
+        parts: Any = units.outcomes, units.weights, units.received, units.per
         return guard(lambda: _Revealed(*(part(arm) for part in parts)), _is_finite)
 
     def of_family(family: list[Process]) -> _Revealed:

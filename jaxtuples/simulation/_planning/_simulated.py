@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, UInt32
 
 from jaxtuples._checks import is_transformed
-from jaxtuples._compiling import HOT, jit_with
+from jaxtuples._compiling import ONE_CORE, jit_with
 from jaxtuples.contrasts import Contrast
 from jaxtuples.dgps import (
     Population,
@@ -109,7 +109,7 @@ def _batch(
     return arms, _level(arms, units)
 
 
-_compiled_batch = jit_with(HOT)(_batch)
+_compiled_batch = jit_with(ONE_CORE)(_batch)
 
 
 def _map(function: Callable[[Any], Any], starts: UInt32[np.ndarray, " batches"]) -> Any:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxtuples._compiling import HOT, jit_with
+from jaxtuples._compiling import ONE_CORE, jit_with
 from jaxtuples._precision import RoundingWarning
 from jaxtuples._status import Status
 from jaxtuples.contrasts import Contrast, as_contrast
@@ -25,7 +25,7 @@ _CHECKED_OUTCOMES, _FEWEST_SAMPLES, _MOST_SAMPLES = 2**18, 16, 1024
 _CHANCE, _NEGLIGIBLE = 6, 0.05  # In Monte Carlo errors, and in standard errors of an estimate.
 
 
-@jit_with(HOT)
+@jit_with(ONE_CORE)
 def truths(plan: Plan, size: int | None = None) -> list[Truth | None]:
     """For each group, but None where NumPy must find them. A simulated one has `size` units.
 
