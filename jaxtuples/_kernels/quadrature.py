@@ -34,4 +34,4 @@ def normal_lattice(
         root = (1 + root) ** (1 / (dimensions + 1))
     steps = (root ** -np.arange(1.0, dimensions + 1) * 2**32).astype(np.uint32) | 1
     cells = (index[..., None].astype(jnp.uint32) + 1) * steps >> 9
-    return jax.scipy.special.ndtri((cells.astype(float) + 0.5) * 2.0**-23)
+    return 2**0.5 * jax.lax.erf_inv((cells.astype(float) + 0.5) * 2.0**-22 - 1)

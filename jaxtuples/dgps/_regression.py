@@ -52,6 +52,7 @@ def regression(
     Distances between rows are those of `x * weights`, scaled so that the bumps span the data.
     """
     columns, weights = x.shape[1], np.asarray(weights) / np.linalg.norm(weights)
+    weights = weights.astype(np.float32).astype(float)  # Equal ones must not seem to lose digits.
     chosen, root = _kernel_root(x * weights)
     features = np.column_stack([np.ones(len(x)), x / columns**0.5, root])
     spectrum, axes = np.linalg.eigh(features.T @ features)

@@ -86,7 +86,7 @@ def test_a_truth_that_is_too_rough_says_so(run, tmp_path):
     study = run()["median"]
     rough = dataclasses.replace(study, truth_se=study.diagnose(target="population").bias.mc_se)
     save(tmp_path / "rough.npz", rough)
-    with pytest.warns(RuntimeWarning, match="1 times the Monte.* truth_units=16_777_216"):
+    with pytest.warns(RuntimeWarning, match="1 times the Monte.* truth_units=33_554_432"):
         result = load(tmp_path / "rough.npz").diagnose(target="population")
     np.testing.assert_allclose(result.bias.mc_se, 2**0.5 * rough.truth_se, rtol=1e-2)
     assert rough.diagnose().bias.mc_se < rough.truth_se  # A sample's own truth is exact.

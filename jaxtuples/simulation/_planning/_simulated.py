@@ -23,13 +23,14 @@ from jaxtuples.dgps import (
     fixed_sample,
     takes_units_alone,
 )
-from jaxtuples.estimators import Aim, Potential
+from jaxtuples.estimators import Aim, Potential, Quantile
 from jaxtuples.simulation._planning._estimands import potential, true_effects
+from jaxtuples.simulation._planning._selection import selected
 
 _STREAMS = 8  # Independent parts of the population, whose spread gives the error.
 _SEED = 2_654_435_761
 # Replications whose outcomes the population matches. Even spacing gains most in two dimensions.
-_IN_A_PLANE, _OTHERWISE = 2**10, 2**13
+_IN_A_PLANE, _IN_SPACE, _AT_RANDOM, _IF_CHEAP = 2**10, 2**12, 2**13, 4
 _MOST_OUTCOMES = 2**26
 # An estimand sees one batch at a time, which must be large enough to leave it no bias of note.
 _LEAST_BATCH, _MOST_BATCHES, _OUTCOMES_AT_ONCE = 2**15, 64, 2**22
@@ -60,7 +61,8 @@ def simulated(
         is_sound, count = jnp.isfinite(values).all(), jnp.float32(units)
         return Truth(values, is_sound, _level(arms, units), jnp.zeros_like(values), count)
     dimensions = spread_evenly(process)
-    size = size or _default_size(units, process.arms, dimensions)
+    level = aim.level if type(aim) is Quantile else None
+    size = size or _default_size(units, process.arms, dimensions, is_cheap=level is not None)
     batch = min(max(size // _MOST_BATCHES, _LEAST_BATCH), -(-_OUTCOMES_AT_ONCE // process.arms))
     batch += 0 if dimensions else -batch % units
     # Each stream is one run of the sequence, so that its batches fill each other's gaps.
@@ -69,8 +71,10 @@ def simulated(
 
     def of_batch(start: UInt32[Array, ""]) -> tuple[Array, Array]:
         draw = _batch if is_transformed() else _compiled_batch
-        arms, level = draw(process, start, batch, units, bool(dimensions))
-        return true_effects(aim, arms, contrast), level
+        arms, height = draw(process, start, batch, units, bool(dimensions))
+        if level is None:
+            return true_effects(aim, arms, contrast), height
+        return contrast(selected(arms, level)), height
 
     values, levels = _map(of_batch, starts.ravel())
     xp: Any = jnp if is_transformed() else np
@@ -89,9 +93,10 @@ def spread_evenly(process: Process) -> int | None:
     return dimensions if takes_units_alone(process, like) else None
 
 
-def _default_size(units: int, arms: int, dimensions: int | None) -> int:
+def _default_size(units: int, arms: int, dimensions: int | None, *, is_cheap: bool) -> int:
     """The units of the population, each of which is seen in every arm."""
-    replications = _IN_A_PLANE if dimensions == 2 else _OTHERWISE
+    replications = {2: _IN_A_PLANE, None: _AT_RANDOM}.get(dimensions, _IN_SPACE)
+    replications *= _IF_CHEAP if is_cheap else 1
     return -(-min(units * replications, _MOST_OUTCOMES) // arms)
 
 
