@@ -37,6 +37,15 @@ def f_tail(statistic: Float[Array, "..."], top: Float[ArrayLike, ""], bottom: Ar
     return special.betainc(bottom / 2, top / 2, bottom / (bottom + top * statistic))
 
 
+def f_exceeds(statistic: Float[Array, "..."], top: Any, bottom: Any, alpha: float) -> Array:
+    """Whether `f_tail` is under `alpha`. Known degrees of freedom spare XLA the beta function."""
+    if isinstance(top, jax.Array) or isinstance(bottom, jax.Array):
+        return f_tail(statistic, top, bottom) < alpha
+    from scipy.special import fdtri  # Slow to import.
+
+    return statistic > float(fdtri(top, bottom, 1 - alpha))
+
+
 @jax.jit
 def critical_value(alpha: Float[ArrayLike, ""], df: Float[Array, "..."] | None) -> Array:
     """The value whose two-sided tail is `alpha`."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxtuples._kernels.distributions import f_tail
+from jaxtuples._kernels.distributions import f_exceeds
 from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.linear import column_means, safe_divide
 from jaxtuples.estimators._base._spread import Term
@@ -83,7 +83,6 @@ class Run(NamedTuple):
         gaps, arms = self.first - self.second, self.table.shape[1]
         levels = gaps.mean(1, keepdims=True)
         signal, noise = arms * (levels**2).sum(), ((gaps - levels) ** 2).sum() / (arms - 1)
-        pairs = jnp.asarray(self.pairs, gaps.dtype)
-        tail = f_tail(safe_divide(signal, noise), pairs, pairs * (arms - 1))
-        is_clear = (tail < _SIGNIFICANT) | (noise == 0)
+        ratio, degrees = safe_divide(signal, noise), (self.pairs, self.pairs * (arms - 1))
+        is_clear = f_exceeds(ratio, *degrees, _SIGNIFICANT) | (noise == 0)
         return is_clear & (signal > noise * (1 + (_INFLATED - 1) * arms))

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxtuples import matching
+from jaxtuples._checks import is_traced
 from jaxtuples._text import counted
 from jaxtuples.designs import Assignment, Confounding, WholePlots, tabled
 from jaxtuples.estimators import Estimator, Experiment, Members, Scored
@@ -52,9 +53,10 @@ class Observed(eqx.Module):
     def experiment(self) -> Experiment:
         """Blocks of one make-up, or else strata."""
         if self.is_regular:
-            members = jnp.arange(len(self.arm), dtype=jnp.int32).reshape(self.blocks, -1)
+            xp = jnp if is_traced(self.arm) else np  # Outside jit, each step would be compiled.
+            members = xp.arange(len(self.arm), dtype=np.int32).reshape(self.blocks, -1)
             assignment = Assignment(self.arm, arms=self.counts, members=members, exchangeable=True)
-            assignment = tabled(assignment)
+            assignment = tabled(assignment) if xp is jnp else assignment
         else:
             assignment = Assignment(
                 self.arm,
