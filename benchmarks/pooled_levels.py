@@ -1,6 +1,6 @@
 """How often a 5% test rejects a truth: in split plots, and where the pooled variance is wrong.
 
-python benchmarks/pooled_levels.py [split] [unequal] [lenth]
+python benchmarks/pooled_levels.py [split] [options] [unequal] [lenth]
 """
 
 import sys
@@ -18,11 +18,14 @@ REPLICATIONS = 10_000
 ESTIMATORS = {"default": jt.estimators.Blocked(), "pooled": jt.estimators.Pooled()}
 
 
-def levels(study: jt.simulation.Study) -> np.ndarray:
-    """For each effect."""
-    assert not np.any(study.status), jt.Status(int(np.max(study.status))).message
-    margins = stats.t.isf(0.025, np.asarray(study.df)) * np.asarray(study.std_error)
-    return (np.abs(np.asarray(study.estimate - study.truth)) > margins + 1e-6).mean(0)
+def levels(study: jt.simulation.Study, among: Any = slice(None)) -> np.ndarray:
+    """How often each effect is found to differ from 0, `among` these replications."""
+    estimate, error, df, status = (
+        np.asarray(values)[among]
+        for values in (study.estimate, study.std_error, study.df, study.status)
+    )
+    assert not status.any(), jt.Status(int(status.max())).message
+    return (np.abs(estimate) > stats.t.isf(0.025, df) * error + 1e-6).mean(0)
 
 
 def table(header: list[str], rows: list[list[str]]) -> None:
@@ -34,8 +37,8 @@ def table(header: list[str], rows: list[list[str]]) -> None:
 
 def run(dgps: Any, design: Any, contrast: Any, units: int, estimators: Any = ESTIMATORS) -> Any:
     """The studies of these processes and estimators."""
-    options = {"units": units, "replications": REPLICATIONS, "progress": False}
-    return jt.simulate(jax.random.key(0), dgps, design, contrast, estimator=estimators, **options)
+    given = {"units": units, "replications": REPLICATIONS, "progress": False}
+    return jt.simulate(jax.random.key(0), dgps, design, contrast, estimator=estimators, **given)
 
 
 def villages(sizes: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
@@ -74,6 +77,34 @@ def split() -> None:
             found = (levels(studies[name, estimator])[[1, 0, 2]] for estimator in ESTIMATORS)
             rows.append([label, name, *(", ".join(f"{p:.3f}" for p in each) for each in found)])
     table(["Clusters", "Process", "Default: cluster, unit, both", "Pooled: the same"], rows)
+
+
+def options() -> None:
+    """The other ways to analyse a split plot, and rare events."""
+    rows, contrast = [], jt.contrasts.factorial(["whole", "part"])
+    blocked = jt.estimators.Blocked
+    others = {
+        "`adjust=`": jt.estimators.Adjusted(blocked()),
+        '`population="blocks"`': blocked(population="blocks"),
+    }
+    rare = {"Events at 10%": blocked(), "Their ratio": jt.estimators.LogRatio()}
+
+    def event(x: Array, arm: Array, noise: Array) -> Array:
+        liability = x[:, 0] + noise[:, 0] + jnp.repeat(noise[::20, 1], 20)
+        return 1.0 * (liability > 3**0.5 * stats.norm.isf(0.1))
+
+    events = jt.dgps.FromFunction(event, arms=4, noises=2, means=np.zeros(4))
+    design = jt.designs.SplitPlot(2, cluster_factors=1, cluster=20)
+    for count in 8, 32:
+        varying = villages(np.full(count, 20))[1]["varying effects"]
+        for dgp, estimators in (varying, others), (events, rare):
+            studies = run(dgp, design, contrast, 20 * count, estimators)
+            for name in estimators:
+                is_ok = np.asarray(studies[name].status) == 0
+                found = levels(studies[name], is_ok)[[1, 0, 2]]
+                cells = [f"{p:.3f}" for p in found]
+                rows.append([f"{count} of 20", name, *cells, f"{1 - is_ok.mean():.1%}"])
+    table(["Clusters", "Analysis", "Cluster", "Unit", "Both", "Refused"], rows)
 
 
 def unequal() -> None:
@@ -137,5 +168,6 @@ def lenth() -> None:
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("split", "unequal", "lenth"):
-        {"split": split, "unequal": unequal, "lenth": lenth}[part]()
+    PARTS = {part.__name__: part for part in (split, options, unequal, lenth)}
+    for part in sys.argv[1:] or PARTS:
+        PARTS[part]()

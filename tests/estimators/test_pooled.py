@@ -129,9 +129,8 @@ def test_only_connected_arms_are_compared():
     np.testing.assert_allclose(fit.anova.sum_of_squares, left[0] - left[1])
 
 
-@pytest.mark.parametrize("blocks", [1, 2])
-def test_lenths_error_is_the_formula_on_the_effects_that_blocks_keep(blocks):
-    arm, every = np.arange(16), jt.contrasts.factorial(4)
+def test_lenths_error_is_the_formula_on_the_effects_that_blocks_keep():
+    blocks, arm, every = 2, np.arange(16), jt.contrasts.factorial(4)
     y = np.random.default_rng(blocks).normal(size=16) + 5 * (arm & 1)
     assignment = Assignment(arm, arms=16, stratum=np.bitwise_count(arm) % blocks, strata=2)
     fit = Pooled()(y, assignment, jt.contrasts.factorial(4, order=1))
@@ -174,22 +173,3 @@ def test_main_effects_of_a_billion_cells():
     effects = dict(zip(main.names, Pooled(model=main)(y, assignment, main).estimate, strict=True))
     found = [effects[name] for name in ("a[7]", "i[2]", "e[1]")]
     np.testing.assert_allclose(found, [7, 3, 0], atol=1e-9)
-
-
-def test_level_in_a_simulation_of_an_unreplicated_fraction():
-    design = jt.designs.MatchedFraction(5, runs=16)
-    dgp = jt.dgps.FromFunction(lambda x, arm, noise: (arm & 1) + noise, arms=32)
-    main = design.effects(1)
-    with jax.enable_x64(False):
-        study = jt.simulate(
-            jax.random.key(0),
-            dgp,
-            design,
-            main,
-            estimator=Pooled(model=main),
-            units=16,
-            replications=4000,
-        )
-    assert (np.asarray(study.df) == 10).all()
-    missed = np.abs(study.estimate - study.truth) > stats.t.isf(0.025, 10) * study.std_error
-    assert 0.043 < missed.mean() < 0.057

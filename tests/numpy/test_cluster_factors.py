@@ -1,5 +1,7 @@
 """Designing a split plot: some factors for whole villages, and others for their households."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -53,6 +55,35 @@ def test_the_command_line_draws_the_same_and_verifies_it(cli, tmp_path, capsys):
     table.to_csv(out, index=False)
     assert main(["verify", str(out)]) == 1
     assert "Not as drawn: 1 row" in capsys.readouterr().out
+
+
+def effects(table):
+    """Villages count by their size, and within one each kind of seed counts equally."""
+    cells = table.groupby(["water", "village", "seed_kind"]).y.mean().unstack()
+    sizes = table.groupby(["water", "village"]).size()
+    means = (cells.mul(sizes, axis=0).groupby("water").sum().T / sizes.groupby("water").sum()).T
+    gaps = means.new - means.old
+    return [means.loc["wet"].mean() - means.loc["dry"].mean(), gaps.mean(), gaps.diff().wet / 2]
+
+
+def test_the_analysis_follows_the_design_through_two_waves(cli, tmp_path):
+    y = np.random.default_rng(1).normal(size=112)
+    table = HOMES.join((plan := design()).to_frame()).assign(y=y[:56])
+    fit = plan.analyze(table.y)
+    assert fit.errors.cluster_factors == ("water",)
+    np.testing.assert_allclose(fit.estimate, effects(table[table.block > 0]))
+    assert fit.df[0] < 3.1 < fit.df[1]
+    assert "variance='pooled', can have more" in str(fit)
+
+    first, second, one, both = (tmp_path / f"{name}.csv" for name in range(4))
+    HOMES.to_csv(first, index=False)
+    HOMES.assign(id=HOMES.id + 56, village=HOMES.village + "b").to_csv(second, index=False)
+    cli("design", first, *FLAGS, "--cluster=village", "--cluster-factors=water", "--out", one)
+    cli("design", second, "--after", one, "--seed=4", "--out", both)
+    (table := pd.read_csv(both, dtype=str).assign(y=y)).to_csv(both, index=False)
+    result = json.loads(cli("analyze", both, "--outcome=y", "--leftovers=include", "--json").out)
+    np.testing.assert_allclose(result["estimate"], effects(table))
+    assert result["samples"][0]["blocks"] == 8
 
 
 @pytest.mark.parametrize(

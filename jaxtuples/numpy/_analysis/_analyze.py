@@ -199,7 +199,7 @@ def _present(
         columns, null = from_logs(columns), np.exp(null)
     ran = {name for found in findings for name in found.sample.formulas}
     counts = {found.counts for found in findings}
-    is_named = options.variance == "auto" and ran in ({"tuples"}, {"contrast_pairs"})
+    is_named = options.variance == "auto" and not whole and ran in ({"tuples"}, {"contrast_pairs"})
     variance = ran.pop() if is_named else options.variance
     if not options.has_blocks and not options.is_pooled:
         is_plain = not (clustered or options.adjusts or inputs.weights is not None)
