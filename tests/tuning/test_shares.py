@@ -138,3 +138,17 @@ def test_bad_shares_are_explained():
         VaryingShares(lambda x: x[0])(KEY, np.ones(8))
     with pytest.raises(ValueError, match="cannot hold each of 9 arms"):
         VaryingShares(lambda x: np.ones(9))(KEY, np.ones(8))
+
+
+def test_without_a_budget_variance_times_cost_is_least():
+    costs = np.array([1.0, 4.0])
+    found = np.asarray(fit_shares(KEY, DGP, [-1, 1], costs=costs)(GRID))
+
+    def loss(chances):
+        return variance(chances) * (chances @ costs).mean()
+
+    def at(price):  # For some price of money, each unit's best chance has the least Lagrangian.
+        options = np.column_stack([grid := np.linspace(1 / 8, 7 / 8, 61), 1 - grid])
+        return loss(options[(SDS**2 @ (1 / options.T) + price * options @ costs).argmin(1)])
+
+    assert loss(found) < 1.01 * min(map(at, np.linspace(1, 8, 15)))
