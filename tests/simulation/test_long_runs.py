@@ -151,9 +151,9 @@ def test_damaged_foreign_and_later_files_are_refused(tmp_path):
         with pytest.raises(ValueError, match="is damaged"):
             run(checkpoint=path)
         assert path.read_bytes() == content
-    header = json.dumps({"format": "jaxtuples checkpoint", "version": 4}).encode()
+    header = json.dumps({"format": "jaxtuples checkpoint", "version": 5}).encode()
     np.savez(tmp_path / "later.npz", header=np.frombuffer(header, np.uint8))
-    with pytest.raises(ValueError, match="format version 4"):
+    with pytest.raises(ValueError, match="format version 5"):
         run(checkpoint=tmp_path / "later.npz")
     with pytest.raises(ValueError, match="not a results file"):
         load(tmp_path / "later.npz")

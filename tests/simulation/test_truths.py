@@ -10,9 +10,18 @@ from scipy import optimize, special, stats
 
 import jaxtuples as jt
 from jaxtuples.dgps import FromFunction
-from jaxtuples.estimators import Estimate, Estimator, LeeBound, LogOdds, LogRatio, Quantile
+from jaxtuples.estimators import (
+    Estimate,
+    Estimator,
+    LeeBound,
+    LogOdds,
+    LogRatio,
+    Potential,
+    Quantile,
+)
 from jaxtuples.simulation import Scenario, load, merge, save
 from jaxtuples.simulation._planning import Plan, _memory
+from jaxtuples.simulation._planning._selection import selected
 from jaxtuples.simulation._planning._truth import truths
 
 KEY, NU, COINS = jax.random.key(0), np.array([[-1.0, 1]]), jt.designs.Bernoulli(2)
@@ -123,6 +132,15 @@ def test_truths_against_their_formulas():
         error = 0 if truth.error is None else truth.error[0, 0]
         assert error < 3e-3
         np.testing.assert_allclose(truth.values[0], np.diff(arms), atol=1e-4 + 4 * error)
+
+
+def test_a_selected_quantile_is_numpys():
+    rng = np.random.default_rng(0)
+    y = np.stack([rng.normal(size=101), -rng.exponential(size=101), rng.integers(-2, 3, 101)])
+    y, weights = y.astype(np.float32), rng.integers(0, 4, y.shape).astype(np.float32)
+    for level in 0.03, 0.37, 0.91:
+        expected = np.quantile(y, level, 1, method="inverted_cdf", weights=weights)
+        np.testing.assert_array_equal(jax.jit(selected)(Potential(y, weights), level), expected)
 
 
 def test_estimands_that_cannot_serve_are_refused():
