@@ -35,7 +35,9 @@ class OnHost(Estimator):
     get. An exception fails that replication with `Status.RAISED`, and is reported.
 
     Args:
-        function: Takes an `Experiment` and the contrast's weights, of shape (contrasts, arms). It
+        function: Takes an `Experiment` and the contrast's weights, of shape (contrasts, arms). The
+            experiment has `outcomes`, `covariates`, `assignment.arm` and, where there are blocks,
+            `assignment.members`; also any `weights`, `received` and `per`. The function
             returns the tuple `(estimate, std_error)`, each with one number for each contrast.
             Student t degrees of freedom may follow. With no standard error, return the estimate.
         estimand: What it contrasts: a NumPy function of one arm's outcomes, such as

@@ -84,6 +84,7 @@ def test_an_exception_fails_its_replication_and_is_reported(tmp_path):
     assert "theirs raised LinAlgError: Singular matrix." in report.summary()
     assert report.to_frame().coverage.isna().tolist() == [False, True]
     assert len(report.replications()) == 256
+    assert "{:.3f} ({:.3f})".format(*np.ravel(result.bias)) in report.summary()
     with pytest.raises(KeyError, match="needs a standard error"):
         result["coverage"]
 

@@ -133,7 +133,7 @@ class Report:
         axes = self._varying()
         rows = [
             [str(row[axis]) for axis in axes]
-            + [f"{row[n]:.4g} ({row[f'{n}_mc_se']:.2g})" if n in row else "" for n in names]
+            + [_with_error(row[n], row[f"{n}_mc_se"]) if n in row else "" for n in names]
             for row in self.rows
         ]
         return [*axes, *names], rows, len(axes)
@@ -184,6 +184,14 @@ def report(
     fullest = max(results.values(), key=lambda result: len(result.diagnosands)).diagnosands
     titles = tuple(dict.fromkeys([*fullest, *names]))
     return Report(tuple(axes), titles, tuple(rows), studies, split)
+
+
+def _with_error(value: float, error: float) -> str:
+    """Both to the second digit of the error, unless that takes many."""
+    if not 1e-6 < error < 1e4:
+        return f"{value:.4g} ({error:.2g})"
+    decimals = max(1 - int(f"{error:.1e}".partition("e")[2]), 0)
+    return f"{value:z.{decimals}f} ({error:.{decimals}f})"
 
 
 def _places(

@@ -4,7 +4,7 @@ The population is the same for any key and any replications, so that runs can be
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -61,7 +61,7 @@ def simulated(
         is_sound, count = jnp.isfinite(values).all(), jnp.float32(units)
         return Truth(values, is_sound, _level(arms, units), jnp.zeros_like(values), count)
     dimensions = spread_evenly(process)
-    level = aim.level if type(aim) is Quantile else None
+    level = cast(Quantile, aim).level if type(aim) is Quantile else None
     size = size or _default_size(units, process.arms, dimensions, is_cheap=level is not None)
     batch = min(max(size // _MOST_BATCHES, _LEAST_BATCH), -(-_OUTCOMES_AT_ONCE // process.arms))
     batch += 0 if dimensions else -batch % units
