@@ -81,6 +81,13 @@ def every_part() -> dict[str, Job]:
         estimators.CrossFitted(),
         estimators.Compliers(estimators.Tuples()),
     ]
+    each_estimand = [
+        estimators.LogRatio(),
+        estimators.LogOdds(),
+        estimators.Quantile(0.5),
+        estimators.LeeBound("lower"),
+    ]
+    shares = jt.dgps.FromFunction(lambda *given: jax.nn.sigmoid(outcome(*given)), arms=4)
     # Blocks of 3 take the searches that even sizes skip, and "auto" is "quick" here.
     sizes = {"auto": 3, "polished": 2, "pairing": 2, "refined": 2, "split": 2, "strips": 2}
     sorting = designs.MatchedTuples(4, method="sort")
@@ -99,6 +106,10 @@ def every_part() -> dict[str, Job]:
         ),
         "Every matcher": Job(
             {m: scenario(designs.MatchedTuples(size, method=m), 2) for m, size in sizes.items()}, 24
+        ),
+        "Every estimand": Job(
+            {type(e).__name__: scenario(sorting, 1, e)._replace(dgp=shares) for e in each_estimand},
+            240,
         ),
         "Every estimator": Job(
             {type(each).__name__: scenario(sorting, 1, each) for each in each_estimator}, 240

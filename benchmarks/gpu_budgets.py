@@ -12,7 +12,7 @@ from unittest import mock
 
 import jax
 import numpy as np
-from accelerator_jobs import KEY, Job, every_part, gradient, large_jobs, tuning_step
+from accelerator_jobs import KEY, Job, every_part, gradient, large_jobs, searches, tuning_step
 from gpu_cost import Cost, compile_for_gpu, cost
 from gpu_trips import count_trips, trace
 from timing import print_header, print_row
@@ -84,6 +84,7 @@ def programs() -> Iterator[tuple[str, int, Callable[[int], Call]]]:
         yield name, job.units, functools.partial(launch_of, job)
     yield "A gradient", 240, lambda count: (lambda effect: gradient(effect, count), (0.2,))
     yield "A tuning step", 0, lambda _: (tuning_step, (np.ones(9, np.float32),))
+    yield "Whole searches by `minimize`", 0, lambda _: (searches, (KEY,))
 
 
 def measure(call_for: Callable[[int], Call], counted: int) -> Cost:

@@ -5,6 +5,7 @@ import re
 from types import SimpleNamespace
 
 import chex
+import equinox as eqx
 import gpu_trips
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from accelerator_jobs import (
     accelerators_branches,
     every_part,
     gradient,
+    searches,
     tuning_step,
 )
 
@@ -33,6 +35,7 @@ def test_the_list_of_parts_is_complete():
     jobs = every_part().values()
     listed = [(each, job.units) for job in jobs for each in job.scenarios.values()]
     kinds = {type(part) for each, _ in listed for part in (each.design, each.estimator)}
+    kinds.add(estimators.OnHost)  # No program holds it.
     for package, base in [(designs, designs.Design), (estimators, estimators.Estimator)]:
         public = filter(inspect.isclass, (getattr(package, name) for name in package.__all__))
         assert {kind for kind in public if issubclass(kind, base)} - kinds == {base}
@@ -54,6 +57,7 @@ def everything(key):
             studies[-1]["Tuples"].diagnose(),
             gradient(points[0, 0], 8),
             tuning_step(points[0]),
+            eqx.filter(searches(key), eqx.is_array),
             jt.matching.blocks(points, 1, method="split"),
             jt.matching.blocks(points, 2, method="strips"),
             jt.inference.wald(fit).p_value,

@@ -1,7 +1,7 @@
 """What a design returns."""
 
 import copy
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -179,6 +179,9 @@ class Assignment(eqx.Module):
         """Each unit's block, or None if the design has no blocks."""
         if self.members is None:
             return None if self.confounding is None else self.stratum
+        if isinstance(self.members, np.ndarray):  # As in an `OnHost`, where JAX would be slow.
+            slots = np.argsort(self.members.reshape(self.arm.shape)).astype(np.int32)
+            return cast(Array, slots // self.allocation.size)
         blocks = jnp.arange(self.arm.shape[-1], dtype=jnp.int32) // self.allocation.size
         if self._is_tabled:
             return blocks

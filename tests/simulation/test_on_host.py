@@ -60,6 +60,8 @@ def test_it_is_called_once_for_each_replication_on_the_same_draws():
     studies = run(recorded, replications=100)
     chex.assert_trees_all_close(studies["theirs"], studies["ours"], atol=1e-5)
     assert len(seen) == 100
+    drawn = seen[0].assignment
+    np.testing.assert_array_equal(drawn.block[drawn.members], np.arange(20).reshape(10, 2) // 2)
     assert (type(seen[0].outcomes), seen[0].outcomes.dtype) == (np.ndarray, np.float64)
     sample = jt.dgps.Gaussian(1)(jax.random.split(jax.random.fold_in(KEY, 99))[0], 20)
     np.testing.assert_allclose(seen[99].covariates, sample.covariates, atol=1e-6)
