@@ -93,7 +93,7 @@ def options() -> None:
         liability = x[:, 0] + noise[:, 0] + jnp.repeat(noise[::20, 1], 20)
         return 1.0 * (liability > 3**0.5 * stats.norm.isf(0.1))
 
-    events = jt.dgps.FromFunction(event, arms=4, noises=2, means=np.zeros(4))
+    events = jt.dgps.FromFunction(event, arms=4, noises=2, means=np.full(4, 0.1))
     design = jt.designs.SplitPlot(2, cluster_factors=1, cluster=20)
     for count in 8, 32:
         varying = villages(np.full(count, 20))[1]["varying effects"]
