@@ -1,6 +1,6 @@
 """Choosing the rows of one outcome in one subgroup, and laying them out for the core."""
 
-from typing import NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -54,7 +54,7 @@ class Observed(eqx.Module):
         """Blocks of one make-up, or else strata."""
         if self.is_regular:
             xp = jnp if is_traced(self.arm) else np  # Outside jit, each step would be compiled.
-            members = xp.arange(len(self.arm), dtype=np.int32).reshape(self.blocks, -1)
+            members: Any = xp.arange(len(self.arm), dtype=np.int32).reshape(self.blocks, -1)
             assignment = Assignment(self.arm, arms=self.counts, members=members, exchangeable=True)
             assignment = tabled(assignment) if xp is jnp else assignment
         else:
