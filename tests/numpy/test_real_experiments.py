@@ -54,7 +54,9 @@ def test_known_effects(name, population, estimate, std_error):
 def test_star_by_following_the_advice():
     with pytest.raises(ValueError, match=r"not 1 block \(14\)") as refusal:
         analyze("star", control="regular")
-    advice = dict(re.findall(r"(\w+)='(\w+)'", str(refusal.value)))
+    first, other = str(refusal.value).split(" Or ")
+    assert other.startswith("pass variance='pooled'")
+    advice = dict(re.findall(r"(\w+)='(\w+)'", first))
     fit = analyze("star", control="regular", population="sample", **advice)
     assert_effects(fit, [0.91836, 7.06267], [0.87531, 0.94148])
     assert fit.samples[0].blocks == 78
