@@ -36,6 +36,12 @@ def imbens_manski(
     The interval covers the effect, wherever between the bounds it lies, and not the whole range.
     `F` is Student's t with the fewer degrees of freedom, if the estimates have any. Bounds that
     have crossed, as adjusted ones can, change places.
+
+    Args:
+        lower: The estimate of each contrast's lower bound, as from `LeeBound("lower")`.
+        upper: That of its upper bound.
+        alpha: One less the coverage.
+        null: The effect that is tested: one for all the contrasts, or one for each.
     """
     probability("alpha", alpha)
     is_crossed = lower.estimate > upper.estimate

@@ -61,6 +61,11 @@ def test_an_arm_that_has_no_ratio_is_named(y, message):
         analyze(y, scale="ratio", population="blocks")
 
 
+def test_a_ratio_of_a_few_large_amounts_draws_a_warning():
+    with pytest.warns(jtn.DataWarning, match="varies too much for a ratio"):
+        analyze((Y - 3) ** 3, scale="ratio", population="blocks")
+
+
 def test_quantiles_are_of_rows_and_not_of_clusters():
     fit = analyze(Y, quantile=(levels := [0.3, 0.5]))
     control, cash = (np.quantile(Y[arm == TREATED], levels) for arm in range(2))

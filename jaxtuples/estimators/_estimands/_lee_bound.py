@@ -39,7 +39,11 @@ class LeeBound(Scored):
 
     and the arm that responds least also carries the error in `s`. Whoever responds in one arm must
     do so in those that respond more. `inference.imbens_manski` joins the two bounds into an
-    interval. `base` is as for `LogRatio`.
+    interval.
+
+    Args:
+        side: Which bound.
+        base: As for `LogRatio`.
     """
 
     side: Literal["lower", "upper"] = eqx.field(static=True)

@@ -16,9 +16,13 @@ class LogRatio(ArmQuantity):
 
         score = (y - mean(y)) / mean(y)
 
-    With `per`, it is the logarithm of `mean(y) / mean(per)`. The scores go to `base`: an estimator
-    of means or its name, by default the design's own (Bai, Liu, Shaikh and Tabord-Meehan, arXiv
-    2307.15181).
+    With `per`, it is the logarithm of `mean(y) / mean(per)`. The variance is that of the
+    arms' mean scores (Bai, Liu, Shaikh and Tabord-Meehan, arXiv 2307.15181). An arm whose mean is
+    0 or negative gives `Status.NO_EVENT` or `Status.NOT_POSITIVE`.
+
+    Args:
+        base: The estimator of means that gets the scores, or its name. By default it is the
+            design's own, and `Adjusted()` adjusts for covariates.
     """
 
     uses_per: ClassVar[bool] = True
@@ -48,8 +52,10 @@ class LogOdds(ArmQuantity):
         score = (y - p) / (p (1 - p))
 
     With `per`, an outcome counts the events in that many trials. The odds are those of the whole
-    arm, and stay so under blocks and adjustment, unlike a logistic regression's. `base` is as for
-    `LogRatio`.
+    arm, and stay so under blocks and adjustment, unlike a logistic regression's.
+
+    Args:
+        base: As for `LogRatio`.
     """
 
     uses_per: ClassVar[bool] = True

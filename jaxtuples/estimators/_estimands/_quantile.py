@@ -34,8 +34,12 @@ class Quantile(ArmQuantity):
         score = (level - (y <= q)) s
 
     `s` is the slope of the arm's quantile function within `1.96 sqrt(level (1 - level) / n)` of
-    the level. Ties leave it no slope, and are a failure unless `allow_ties`, which suits a
-    randomization test. `base` is as for `LogRatio`.
+    the level, for its `n` units. Ties leave it no slope, and give `Status.TIED_QUANTILE`.
+
+    Args:
+        level: One number between 0 and 1, which may be traced. The median is 0.5.
+        allow_ties: Give the estimate in spite of ties, as suits a randomization test.
+        base: As for `LogRatio`.
     """
 
     level: Float[ArrayLike, ""] = 0.5

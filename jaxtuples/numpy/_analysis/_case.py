@@ -100,6 +100,7 @@ class Question:
                 *_cautions.about_response(
                     layout, inputs, case, rows, np.array(arms.response_rates), options
                 ),
+                *_cautions.about_ratio(layout, case, rows, options),
                 *_cautions.about_ties(layout, case, fitted, options),
                 *(why for why, holds in doubts.items() if holds),
                 *_cautions.about_fit(data, fitted, options),

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxtuples._text import counted, listing
 from jaxtuples.contrasts import Contrast
@@ -20,6 +20,7 @@ from jaxtuples.numpy._analysis._testing import infer_each
 
 _FEW_UNITS, _BLOCKS_A_COVARIATE = 5, 10
 _CLEARLY = 0.01
+_NOISY = 0.1  # The relative error of a mean from which its logarithm is far from normal.
 NO_ERROR = (
     "A standard error is 0, or only rounding error, so its test means nothing. Check that the "
     "outcome varies."
@@ -206,12 +207,49 @@ def about_ties(layout: Layout, case: Case, fitted: Fitted, options: Options) -> 
         return []
     arms = np.flatnonzero(fitted.is_tied).tolist()
     places = [f"{fitted.values[arm]:.6g} in {layout.arms.name(arm)}" for arm in arms]
-    test = "use" if options.draws else "pass draws=9999 and seed=1, and use"
     return [
         f"{_named(case)} has many ties near its quantile {options.quantile:g} ({listing(places)}), "
         "so the estimate stands but its standard error, interval and p do not. Compare the shares "
-        f"above that value instead, or {test} the randomization p."
+        f"above that value instead, or {_randomize(options)}."
     ]
+
+
+def is_noisy(
+    amounts: Float[np.ndarray, " rows"],
+    arm: Int[np.ndarray, " rows"],
+    units: Int[np.ndarray, " arms"],
+) -> bool:
+    """Whether the amounts other than 0 vary too much for a ratio, even with arms of one size.
+
+    One large amount moves a difference and its standard error alike, but a logarithm outruns its
+    standard error. Rare events alone do no such harm.
+    """
+    is_event = amounts != 0
+    events = np.bincount(arm, is_event, len(units))
+    totals = np.bincount(arm, amounts, len(units))
+    if not totals.all():  # Such an arm has no events, which other messages say.
+        return False
+    spread = np.mean((amounts * (events / totals)[arm] - 1)[is_event] ** 2)
+    return bool(spread > _NOISY**2 * np.minimum(events, units).min())
+
+
+def about_ratio(layout: Layout, case: Case, selection: Selection, options: Options) -> list[str]:
+    """Where a ratio, or a ratio metric, rests on a few large amounts."""
+    if not (options.is_ratio or options.has_per):
+        return []
+    rows = selection.counts
+    arm = layout.arm_of_unit[layout.unit_of_row[rows]]
+    if not is_noisy(case.y[rows], arm, layout.cells(rows).sum(0)):
+        return []
+    other = "more units" if options.has_per else "scale='difference'"
+    return [
+        f"{_named(case)} varies too much for a ratio with arms of these sizes, so p can be too "
+        f"small and the interval too short. Use {other}, or {_randomize(options)}."
+    ]
+
+
+def _randomize(options: Options) -> str:
+    return "pass draws=9999 and seed=1, and " * (not options.draws) + "use the randomization p"
 
 
 def _named(case: Case) -> str:
