@@ -155,7 +155,7 @@ def tuning_step(weights: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 def searches(key: jax.Array) -> Any:
-    """Embeddings for two processes and for a pilot, and the effect at which a test rejects most."""
+    """Embeddings for two processes and a pilot, shares, and the effect that is rejected most."""
 
     def process(effect: Any) -> jt.dgps.Process:
         parameters = {"effect": effect}
@@ -172,6 +172,7 @@ def searches(key: jax.Array) -> Any:
     return [
         jt.tuning.fit_embedding(key, several, [-1, 1], units=40, start=np.ones((1, 1))),
         jt.tuning.fit_embedding(key, pilot, [-1, 1], units=40),
+        jt.tuning.fit_shares(key, process(0.0), [-1, 1], costs=np.array([1, 3]), budget=1.8),
         jt.tuning.minimize(key, acceptance, 0.1, smoothing=0.1),
     ]
 
