@@ -12,8 +12,9 @@ from timing import print_header, print_row
 
 import jaxtuples as jt
 from jaxtuples import designs, inference
+from jaxtuples._compiling import ONE_CORE, jit_with
 
-DRAWS, ALPHA = 99, 0.05
+DRAWS, ALPHA = 39, 0.05
 
 
 class Leaning(designs.Design):
@@ -28,7 +29,7 @@ class Leaning(designs.Design):
 
 DESIGNS: dict[str, tuple[designs.Design, int]] = {
     "`BalancedTuples`, 8 pairs": (designs.BalancedTuples(2), 16),
-    "`BalancedTuples`, 40 pairs": (designs.BalancedTuples(2), 80),
+    "`BalancedTuples`, 20 pairs": (designs.BalancedTuples(2), 40),
     "`Rerandomized`": (designs.Rerandomized(2, acceptance=0.1), 24),
     "`GramSchmidtWalk`": (designs.GramSchmidtWalk(2), 24),
     "`Minimization`": (designs.Minimization(2), 24),
@@ -62,18 +63,24 @@ def one(key: Array, design: designs.Design, units: int) -> Array:
     return jnp.concatenate([rejections.ravel(), ~((low <= 1) & (high >= 1))])
 
 
+@jit_with(ONE_CORE)
+def many(keys: Array, design: designs.Design, units: int) -> Array:
+    """`one`, for each key."""
+    return jax.lax.map(lambda key: one(key, design, units), keys)
+
+
 def main() -> None:
     """Print a row for each design."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("designs", nargs="*", help="words in the names of the designs to run")
-    parser.add_argument("--replications", type=int, default=2000)
+    parser.add_argument("--replications", type=int, default=1000)
     options = parser.parse_args()
     keys = jax.random.split(jax.random.key(0), options.replications)
     print_header("Design", "Units", *OUTCOMES, "Interval misses")
     for name, (design, units) in DESIGNS.items():
         if options.designs and not any(word in name for word in options.designs):
             continue
-        rates = 100 * np.mean(jax.lax.map(lambda k, d=design, n=units: one(k, d, n), keys), 0)
+        rates = 100 * np.mean(many(keys, design, units), 0)
         cells = [f"{exact:.1f} ({usual:.1f})" for exact, usual in rates[:-1].reshape(-1, 2)]
         print_row(name, units, *cells, f"{rates[-1]:.1f}")
 

@@ -114,7 +114,7 @@ def report(name: str, answer: float, found: list[Search]) -> None:
 def main() -> None:
     """Print both tables."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--searches", type=int, default=1000, help="in each row of the first table")
+    parser.add_argument("--searches", type=int, default=400, help="in each row of the first table")
     count = parser.parse_args().searches
     warnings.simplefilter("ignore", jt.simulation.SearchWarning)
     columns = "Answer", "Covered", "Converged", "Values tried", "Replications"

@@ -14,7 +14,9 @@ from jaxtyping import Bool, Float
 from jaxtuples.simulation._searching._point import Point
 
 CLOSE = 1.27  # The greatest ratio of the signals of two close points.
-_MISSED, _FEWEST, _STEEPEST, _STRICTER = 0.05, 5, 1.5, 1
+_MISSED = 0.04  # Under 5%, since a search looks at the band many times before it stops.
+_STRICTER = 1  # In standard errors.
+_FEWEST, _STEEPEST, _FLATTEST = 5, 1.5, 3
 _BETWEEN = np.linspace(0, 1, 513)[1:-1, None]
 
 
@@ -65,6 +67,13 @@ class Band:
         """Whether the line serves from this point to the next, for each contrast that matters."""
         return bool((self._is_line(left) | (self._bounds[2, left] >= self._target)).all())
 
+    def is_noisy(self, left: int) -> bool:
+        """Whether noise widens the band there more than bending does."""
+        weakest = self._centre[left : left + 2].sum(0).argmin()
+        return bool(
+            self._variance[left : left + 2, weakest].sum() ** 0.5 > self._bend(left)[weakest] / 4
+        )
+
     def is_decided(self, index: int) -> bool:
         """Whether this point is surely on one side of the target."""
         upper, _, lower = self._bounds[:, index].min(-1)
@@ -75,14 +84,22 @@ class Band:
         rise = self._centre[left + 1] - self._centre[left]
         return is_close & self._is_normal[left : left + 2].all(0) & (abs(rise) <= _STEEPEST)
 
+    def _bend(self, left: int) -> Float[np.ndarray, " contrasts"]:
+        """Four times the allowance midway: what a line in the signal's logarithm would need.
+
+        Power that rises more slowly than a z test's is levelling off, and bends more.
+        """
+        start, stop = self._signals[left : left + 2]
+        width = (stop - start) / (stop + start)
+        rise = abs(self._centre[left + 1] - self._centre[left])
+        usual = 2 * width * max(self._target + 2, 1)
+        return width * np.maximum(rise, usual**2 / np.maximum(rise, usual / _FLATTEST))
+
     def _between(self, left: int) -> Float[np.ndarray, "3 steps contrasts"]:
-        t, (start, stop) = _BETWEEN, self._signals[left : left + 2]
-        first, second = self._centre[left : left + 2]
+        t, (first, second) = _BETWEEN, self._centre[left : left + 2]
         line = first + t * (second - first)
         error = np.sqrt((1 - t) ** 2 * self._variance[left] + t**2 * self._variance[left + 1])
-        # As much as it would bend if it were a line in the signal's logarithm or its square.
-        bend = abs(second - first) * t * (1 - t) * (stop - start) / (stop + start)
-        sides = self._sides[:, None, None]
+        bend, sides = self._bend(left) * t * (1 - t), self._sides[:, None, None]
         rising = np.broadcast_arrays(self._bounds[0, left + 1], line, self._bounds[2, left])
         return np.where(self._is_line(left), line + sides * error + np.sign(sides) * bend, rising)
 

@@ -37,9 +37,11 @@ class Point:
                 "return one."
             )
         is_ok = rows.status == Status.OK
-        df = None if rows.df is None else rows.df[is_ok]
-        estimate = rows.estimate[is_ok]
-        margin = known_critical_value(self._alpha, df) * rows.std_error[is_ok]
+        estimate, critical = rows.estimate[is_ok], known_critical_value(self._alpha, None)
+        if rows.df is not None:  # Each t quantile is dear, and most designs need only one.
+            df, which = np.unique(rows.df[is_ok], return_inverse=True)
+            critical = known_critical_value(self._alpha, df)[which]
+        margin = critical * rows.std_error[is_ok]
         self.count = count
         self.rejections = self.rejections + (abs(estimate) > margin).sum(0)
         self.statuses += np.bincount(rows.status, minlength=len(Status))

@@ -112,7 +112,9 @@ class Steering:
         around = self._around(gap)
         signals = [self.axis.signal(point.at) for point in around]
         is_close = len(around) == 2 and signals[1] <= CLOSE * signals[0]
-        if is_close and (band.is_line(gap - 1) or min(point.count for point in around) < _MANY):
+        is_line = is_close and band.is_line(gap - 1)
+        is_early = is_close and min(point.count for point in around) < _MANY
+        if is_early or (is_line and band.is_noisy(gap - 1)):
             return _grow(around)
         if self._spare:
             counts = [point.count for point in around]
@@ -123,7 +125,9 @@ class Steering:
                 self.add(at)
                 return True
         is_tie = len(around) == 2 and around[1].at - around[0].at == self.axis.step
-        return _grow(p for p in around if is_tie or not band.is_decided(self.points.index(p)))
+        return _grow(
+            p for p in around if is_line or is_tie or not band.is_decided(self.points.index(p))
+        )
 
     def _choose(self, gap: int, value: float) -> float | None:
         """A new value in this gap, if there is room: just past the answer, on the side in need."""
