@@ -5,6 +5,7 @@ comes out over 6.5% without a warning is run again on five times as many fresh d
 """
 
 import argparse
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -111,9 +112,8 @@ class Case(NamedTuple):
     @property
     def options(self) -> Options:
         """What `analyze` is asked."""
-        return Options(
-            **vars(OUTCOMES[self.outcome].options) | {"adjusts": self.feature == "adjusted"}
-        )
+        asked = OUTCOMES[self.outcome].options
+        return dataclasses.replace(asked, adjusts=self.feature == "adjusted")
 
 
 def cases() -> Iterator[Case]:
@@ -180,7 +180,7 @@ def p_values(fit: Any, upper: Any, truth: np.ndarray) -> jax.Array:
     """The testing stage. A test rejects when its interval misses."""
     if upper is None:
         return jax.vmap(lambda one: infer_each(one, truth, ALPHA)[0])(fit)["p_value"][:, 0]
-    return jax.vmap(lambda *both: infer_bounds(*both, truth, ALPHA))(fit, upper)["p_value"][:, 0]
+    return jax.vmap(infer_bounds, (0, 0, None, None))(fit, upper, truth, ALPHA)["p_value"][:, 0]
 
 
 def rates(case: Case, replications: int, seed: int = 0) -> dict[str, float]:

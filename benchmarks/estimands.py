@@ -7,7 +7,7 @@ import argparse
 import statistics
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -112,7 +112,7 @@ JOBS = {  # The estimator, the outcome, any other column, and NumPy's formula.
 
 def study(estimator: jt.estimators.Estimator, outcome: Callable[..., Any], other: Any) -> Any:
     """The public entry point."""
-    kind = WithAttrition if other is responds else jt.dgps.FromFunction
+    kind = cast(Any, WithAttrition if other is responds else jt.dgps.FromFunction)
     process = kind(outcome, arms=2, per=other if other is visits else None)
     parts = jax.random.key(0), process, jt.designs.MatchedTuples(arms=2), [[-1.0, 1.0]]
     return jt.simulate(*parts, estimator=estimator, units=UNITS, replications=REPLICATIONS)
