@@ -122,7 +122,7 @@ def several() -> None:
             print_row(name, *(f"{ratio:.2f}" for ratio in (*ratios, ratios.max())))
 
 
-def pilots(informed: int = 3, of_noise: int = 10) -> None:
+def pilots(informed: int = 2, of_noise: int = 8) -> None:
     """MSE over Mahalanobis's, from pilots of 200 units. Each is scored on samples of its own."""
     rng = np.random.default_rng(1)
 

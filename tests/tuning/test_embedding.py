@@ -62,7 +62,6 @@ def test_the_default_is_weights():
 
 
 @pytest.mark.optimised
-@pytest.mark.filterwarnings("ignore:The values of source.surface.weights")
 def test_a_pilot_gives_a_score_only_if_it_predicts_rows_left_out():
     rng = np.random.default_rng(1)
     x, noise = rng.normal(size=(200, 6)), rng.normal(size=200) / 2
