@@ -14,7 +14,7 @@ import numpy as np
 
 import jaxtuples as jt
 from jaxtuples import designs, estimators
-from jaxtuples._kernels import platforms
+from jaxtuples._system import platforms
 from jaxtuples.simulation import Scenario
 
 KEY = jax.random.key(0)

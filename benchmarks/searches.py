@@ -16,7 +16,7 @@ from scipy import optimize, stats
 from timing import print_header, print_row
 
 import jaxtuples as jt
-from jaxtuples._status import Status
+from jaxtuples._messages.status import Status
 from jaxtuples.simulation import Search
 from jaxtuples.simulation._planning import Rows
 from jaxtuples.simulation._searching._point import Prepared

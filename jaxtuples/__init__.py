@@ -2,8 +2,8 @@
 
 from typing import TYPE_CHECKING
 
-from jaxtuples import _forks as _forks  # Its guard must be in place before any fork.
-from jaxtuples._lazy import on_first_use
+from jaxtuples._system import forks as _forks  # noqa: F401  Its guard must come before any fork.
+from jaxtuples._system.lazy import on_first_use
 
 if TYPE_CHECKING:
     from jaxtuples import (
@@ -17,15 +17,15 @@ if TYPE_CHECKING:
         theory,
         tuning,
     )
-    from jaxtuples._cache import enable_cache
-    from jaxtuples._status import Status
+    from jaxtuples._compiling import enable_cache
+    from jaxtuples._messages.status import Status
     from jaxtuples.estimators import factorial_effects
     from jaxtuples.simulation import simulate
 else:
     __getattr__, __dir__ = on_first_use(
         __name__,
-        _cache=["enable_cache"],
-        _status=["Status"],
+        **{"_messages.status": ["Status"]},
+        _compiling=["enable_cache"],
         contrasts=[],
         designs=[],
         dgps=[],

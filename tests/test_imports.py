@@ -11,7 +11,7 @@ import pytest
 FIRST_USE = """
 import pickle, pkgutil, sys
 import jaxtuples as jt, jaxtuples.numpy
-assert not {"jax", "numpy"} & set(sys.modules) and "jaxtuples._forks" in sys.modules
+assert not {"jax", "numpy"} & set(sys.modules) and "jaxtuples._system.forks" in sys.modules
 assert set(jt.__all__) <= set(dir(jt)) and not hasattr(jt, "desings")
 from jaxtuples import *
 assert simulate is jt.simulation.simulate and pickle.loads(pickle.dumps(jt.Status)) is Status

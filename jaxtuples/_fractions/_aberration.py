@@ -11,7 +11,7 @@ import itertools
 from collections.abc import Iterator
 from importlib import resources
 
-from jaxtuples._checks import whole_number
+from jaxtuples._checking.shapes import whole_number
 from jaxtuples._fractions._fraction import Fraction
 
 _MOST_RUNS_SEARCHED = 128

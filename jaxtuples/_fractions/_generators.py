@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxtuples._fractions._aliases import effect_name
 from jaxtuples._fractions._fraction import Fraction
-from jaxtuples._text import listing, unknown
+from jaxtuples._messages.text import listing, unknown
 
 Generators = str | Sequence[str] | Mapping[str, str]
 

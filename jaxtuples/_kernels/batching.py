@@ -7,7 +7,7 @@ import jax
 from jax import lax
 from jax.custom_batching import sequential_vmap
 
-from jaxtuples._kernels.platforms import by_platform
+from jaxtuples._system.platforms import by_platform
 
 
 def sequential_on_cpu(function: Callable[..., Any], *arguments: Any) -> Any:

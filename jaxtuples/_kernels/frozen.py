@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxtuples._checks import is_traced
-from jaxtuples._fingerprint import Reading, digest_of_program
+from jaxtuples._checking.shapes import is_traced
+from jaxtuples._compiling import Reading, digest_of_program
 
 _SAMPLERS = {"random_bits", "random_gamma", "threefry2x32", "rng_bit_generator"}
 _SEEDING = {"default_rng", "Generator", "Random", "RandomState", "rvs", "seed"}

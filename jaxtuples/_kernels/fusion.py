@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxtuples._checks import is_traced
-from jaxtuples._kernels.platforms import by_platform
+from jaxtuples._checking.shapes import is_traced
+from jaxtuples._system.platforms import by_platform
 
 Result = TypeVar("Result")
 

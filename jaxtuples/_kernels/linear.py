@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxtuples._kernels.batching import sequential_on_cpu
-from jaxtuples._kernels.platforms import by_platform
+from jaxtuples._system.platforms import by_platform
 
 _LONGEST_PRODUCT, _SHORT_ROW = 2**16, 8
 

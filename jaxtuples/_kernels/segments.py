@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.linear import safe_divide
-from jaxtuples._kernels.platforms import by_platform
+from jaxtuples._system.platforms import by_platform
 
 _SPARE_BITS = 8  # Beyond a float's own, for the many small values beside a large one.
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxtuples._checks import is_traced
+from jaxtuples._checking.shapes import is_traced
 
 Result = TypeVar("Result")
 

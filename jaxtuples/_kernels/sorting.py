@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Int, Real, UInt32
 from jaxtuples._compiling import lenient
 from jaxtuples._kernels.fusion import unfused
 from jaxtuples._kernels.indexing import take
-from jaxtuples._kernels.platforms import by_platform
+from jaxtuples._system.platforms import by_platform
 
 _LANES = 64  # With fewer, LLVM unrolls the loop over lanes instead of vectorising it.
 _FEWEST_ROWS = 16  # Below this, the empty lanes cost more than the network saves.

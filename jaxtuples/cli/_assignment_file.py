@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Int
 
 import jaxtuples.numpy as jtn
-from jaxtuples._text import counted, listing
+from jaxtuples._messages.text import counted, listing
 from jaxtuples.cli._files import Columns, Sheet, fold, tidy
 from jaxtuples.cli._input import read_covariates
 from jaxtuples.numpy import Categories, Record, Role, carried_column, misfit, stacked

@@ -11,7 +11,7 @@ import warnings
 from collections.abc import Sequence
 
 import jaxtuples.numpy as jtn
-from jaxtuples._choices import CHOICES
+from jaxtuples._checking.choices import CHOICES
 from jaxtuples.cli._arguments import parse
 from jaxtuples.cli._cluster import is_supervised, supervise, work
 from jaxtuples.cli._commands import run

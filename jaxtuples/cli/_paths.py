@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from jaxtuples._optional import new_figure, require
+from jaxtuples._system.optional import new_figure, require
 
 LIBRARIES = {".xlsx": "openpyxl", ".dta": "pyreadstat", ".parquet": "pyarrow"}
 TABLES, FIGURES = (".csv", ".tsv", ".txt", *LIBRARIES), (".png", ".pdf", ".svg")

@@ -11,12 +11,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxtuples._checks import finite, floating, is_traced, whole_number
+from jaxtuples._checking.shapes import finite, floating, is_traced, whole_number
 from jaxtuples._fractions import Fraction
 from jaxtuples._kernels.hadamard import walsh_hadamard
 from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.linear import matmul, safe_divide
-from jaxtuples._status import Status
+from jaxtuples._messages.status import Status
 
 _ROUNDING = 1e-4
 

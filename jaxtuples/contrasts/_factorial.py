@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxtuples._checks import one_of, whole_number
+from jaxtuples._checking.shapes import one_of, whole_number
 from jaxtuples.contrasts._contrast import Contrast, matrix
 from jaxtuples.contrasts._factors import Factors, FactorsLike
 from jaxtuples.contrasts._multilevel import Multilevel, weights_of

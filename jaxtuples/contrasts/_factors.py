@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxtuples._checks import MOST_INDEXED, one_of, whole_number
+from jaxtuples._checking.shapes import MOST_INDEXED, one_of, whole_number
 
 FactorsLike = int | Sequence[str] | Mapping[str, int | Sequence[Any]]
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxtuples._checks import MOST_INDEXED, whole_number
+from jaxtuples._checking.shapes import MOST_INDEXED, whole_number
 from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.linear import row_sums
 

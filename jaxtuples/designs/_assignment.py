@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxtuples._checks import is_traced, one_of, one_per_unit, whole_number
+from jaxtuples._checking.shapes import is_traced, one_of, one_per_unit, whole_number
 from jaxtuples._compiling import lenient
 from jaxtuples._fractions import Fraction
 from jaxtuples._kernels.indexing import place
-from jaxtuples._status import Status, first_failure, flag
+from jaxtuples._messages.status import Status, first_failure, flag
 from jaxtuples.designs._allocation import Allocation, Arms
 from jaxtuples.designs._shuffles import BALANCED, CLAIMED, DENIED, UNKNOWN, Shuffles
 from jaxtuples.designs._whole_plots import WholePlots

@@ -17,7 +17,7 @@ from jaxtuples._kernels.loops import repeat_while
 from jaxtuples._kernels.selection import rough_argmax
 from jaxtuples._kernels.shuffling import permutations, shuffle_rows
 from jaxtuples._kernels.threefry import split
-from jaxtuples._status import Status, first_failure, flag
+from jaxtuples._messages.status import Status, first_failure, flag
 from jaxtuples.designs._allocation import Allocation, Arms
 from jaxtuples.designs._assignment import Assignment
 from jaxtuples.designs._matched import MatchedDesign

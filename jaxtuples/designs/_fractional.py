@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from jaxtuples._checks import whole_number
+from jaxtuples._checking.shapes import whole_number
 from jaxtuples._fractions import (
     Chain,
     Fraction,

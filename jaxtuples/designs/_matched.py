@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxtuples._checks import covariate_matrix, one_of, whole_number
+from jaxtuples._checking.shapes import covariate_matrix, one_of, whole_number
 from jaxtuples._compiling import UNSPLIT, jit_with
 from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.shuffling import shuffle_rows

@@ -7,12 +7,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxtuples._checks import covariate_matrix, is_traced, scalar, unrounded, whole_number
+from jaxtuples._checking.shapes import covariate_matrix, is_traced, scalar, unrounded, whole_number
 from jaxtuples._compiling import UNSPLIT, jit_with
 from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.sorting import argsort
 from jaxtuples._kernels.threefry import fast, fold_in
-from jaxtuples._status import Status, flag
+from jaxtuples._messages.status import Status, flag
 from jaxtuples.designs._assignment import Assignment
 from jaxtuples.designs._design import AllocatedDesign
 from jaxtuples.designs._rivals import equal_arms, without_shuffles

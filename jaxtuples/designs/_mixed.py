@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
-from jaxtuples._checks import covariate_matrix, one_of
+from jaxtuples._checking.shapes import covariate_matrix, one_of
 from jaxtuples._compiling import lenient
 from jaxtuples._kernels.indexing import place, take
 from jaxtuples._kernels.shuffling import permutation, permutations
 from jaxtuples._kernels.sorting import argsort
 from jaxtuples._kernels.threefry import split
-from jaxtuples._status import Status, flag
+from jaxtuples._messages.status import Status, flag
 from jaxtuples.designs._allocation import Allocation
 from jaxtuples.designs._assignment import Assignment
 from jaxtuples.designs._design import AllocatedDesign

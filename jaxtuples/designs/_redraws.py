@@ -12,9 +12,9 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxtuples._kernels.indexing import place, take
 from jaxtuples._kernels.linear import matmul
-from jaxtuples._kernels.platforms import by_platform
 from jaxtuples._kernels.shuffling import permutations
 from jaxtuples._kernels.threefry import fold_in
+from jaxtuples._system.platforms import by_platform
 from jaxtuples.designs._allocation import Allocation
 
 _ROTATED_CANDIDATES = 2560

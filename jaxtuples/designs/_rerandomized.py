@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxtuples._checks import (
+from jaxtuples._checking.shapes import (
     block_count,
     covariate_matrix,
     is_traced,
@@ -25,7 +25,7 @@ from jaxtuples._checks import (
 from jaxtuples._compiling import lenient
 from jaxtuples._kernels.batching import sequential_on_cpu
 from jaxtuples._kernels.linear import standardize, whiten
-from jaxtuples._status import Status, first_failure, flag
+from jaxtuples._messages.status import Status, first_failure, flag
 from jaxtuples.contrasts import Contrast, ContrastLike, against_control, as_contrast, effect, stack
 from jaxtuples.designs._allocation import Allocation, Arms
 from jaxtuples.designs._assignment import Assignment

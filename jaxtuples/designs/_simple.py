@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
-from jaxtuples._checks import block_count, covariate_matrix
+from jaxtuples._checking.shapes import block_count, covariate_matrix
 from jaxtuples._compiling import lenient
 from jaxtuples._kernels.shuffling import permutation
 from jaxtuples._kernels.threefry import fast

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from jaxtuples._checks import block_count, covariate_matrix, one_per_unit, whole_number
+from jaxtuples._checking.shapes import block_count, covariate_matrix, one_per_unit, whole_number
 from jaxtuples._compiling import HOT, jit_with
 from jaxtuples._kernels.indexing import place, take
 from jaxtuples._kernels.segments import repeatable_sums
 from jaxtuples._kernels.shuffling import permutation, permutations, shuffle_rows
 from jaxtuples._kernels.sorting import argsort
 from jaxtuples._kernels.threefry import split
-from jaxtuples._status import Status, flag
+from jaxtuples._messages.status import Status, flag
 from jaxtuples.contrasts import Factors, FactorsLike
 from jaxtuples.designs._allocation import Allocation
 from jaxtuples.designs._assignment import Assignment

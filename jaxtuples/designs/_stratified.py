@@ -9,13 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from jaxtuples._checks import covariate_matrix, is_traced, one_of, one_per_unit, whole_number
+from jaxtuples._checking.shapes import (
+    covariate_matrix,
+    is_traced,
+    one_of,
+    one_per_unit,
+    whole_number,
+)
 from jaxtuples._compiling import lenient
 from jaxtuples._kernels.indexing import place, take
 from jaxtuples._kernels.shuffling import permutation, permutations
 from jaxtuples._kernels.sorting import argsort
 from jaxtuples._kernels.threefry import fast, split
-from jaxtuples._status import Status, first_failure, flag
+from jaxtuples._messages.status import Status, first_failure, flag
 from jaxtuples.designs._allocation import Allocation, Arms
 from jaxtuples.designs._assignment import Assignment
 from jaxtuples.designs._design import AllocatedDesign

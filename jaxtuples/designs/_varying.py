@@ -10,12 +10,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from jaxtuples._checks import block_count, covariate_matrix, whole_number
+from jaxtuples._checking.shapes import block_count, covariate_matrix, whole_number
 from jaxtuples._compiling import UNSPLIT, jit_with
 from jaxtuples._kernels.indexing import place, take
 from jaxtuples._kernels.shuffling import shuffle_rows
 from jaxtuples._kernels.sorting import argsort
-from jaxtuples._status import Status, first_failure, flag
+from jaxtuples._messages.status import Status, first_failure, flag
 from jaxtuples.designs._assignment import Assignment
 from jaxtuples.designs._design import Design
 from jaxtuples.designs._shuffles import DRAWS

@@ -6,7 +6,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from jaxtuples._checks import block_count, covariate_matrix, is_traced, scalar
+from jaxtuples._checking.shapes import block_count, covariate_matrix, is_traced, scalar
 from jaxtuples._compiling import UNSPLIT, jit_with
 from jaxtuples._kernels.features import Features, check_features, expand
 from jaxtuples._kernels.indexing import take
@@ -16,7 +16,7 @@ from jaxtuples._kernels.shuffling import permutations, shuffle_rows
 from jaxtuples._kernels.sorting import argsort
 from jaxtuples._kernels.sweep import sweep_inverse
 from jaxtuples._kernels.threefry import fast, split
-from jaxtuples._status import Status, flag
+from jaxtuples._messages.status import Status, flag
 from jaxtuples.designs._assignment import Assignment
 from jaxtuples.designs._design import AllocatedDesign
 from jaxtuples.designs._rivals import equal_arms, without_shuffles

@@ -8,7 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxtuples._checks import (
+from jaxtuples._checking.precision import near_zero
+from jaxtuples._checking.shapes import (
     MOST_INDEXED,
     covariate_matrix,
     finite,
@@ -21,7 +22,6 @@ from jaxtuples._checks import (
 )
 from jaxtuples._compiling import ONCE, jit_with
 from jaxtuples._kernels.linear import least_squares, matmul, standardize
-from jaxtuples._precision import near_zero
 from jaxtuples.dgps._process import Process
 from jaxtuples.dgps._sources import Resampled, Sample
 

@@ -2,7 +2,7 @@
 
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxtuples._precision import warn_if_digits_are_lost
+from jaxtuples._checking.precision import warn_if_digits_are_lost
 from jaxtuples.dgps._process import Population, Process
 from jaxtuples.dgps._sources import Sample, Source
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from jaxtuples._checks import unrounded, whole_number
+from jaxtuples._checking.shapes import unrounded, whole_number
 from jaxtuples.dgps._process import Process
 from jaxtuples.dgps._sources import Gaussian, Noises, Resampled, Sample, Source
 

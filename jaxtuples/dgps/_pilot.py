@@ -8,7 +8,7 @@ import numpy as np
 from jax.scipy import special
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxtuples._checks import finite, is_traced
+from jaxtuples._checking.shapes import finite, is_traced
 from jaxtuples._kernels.indexing import take
 from jaxtuples.dgps._process import Process
 from jaxtuples.dgps._smoothing import Smoothed, smoothed

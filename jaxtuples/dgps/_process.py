@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxtuples._checks import floating, one_per_unit, unit_count
+from jaxtuples._checking.shapes import floating, one_per_unit, unit_count
 from jaxtuples._compiling import lenient
 from jaxtuples._kernels.rowwise import is_rowwise
 from jaxtuples.dgps._integration import arm_means, integral, over_noise

@@ -8,11 +8,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxtuples._checks import finite, floating, is_traced, one_per_unit
+from jaxtuples._checking.shapes import finite, floating, is_traced, one_per_unit
 from jaxtuples._compiling import ONCE, jit_with, lenient
 from jaxtuples._kernels.linear import deviations, safe_divide, standardize
 from jaxtuples._kernels.mates import STEPS, TEMPERATURE, soft_mates, spread_among_mates
-from jaxtuples._minimize import minimize
+from jaxtuples.dgps._descent import descend
 
 FEWEST_PILOT_UNITS = 20
 _PILOT_BLOCK, _PILOT_BATCH = 5, 512
@@ -38,7 +38,7 @@ def fit_weights(
     batches = -(-len(x) // _PILOT_BATCH)
     rows = (np.arange(batches * -(-len(x) // batches)) % len(x)).reshape(-1, batches).T
     data = _batches(x, y, rows)
-    return _trusted(minimize(_pilot_loss, floating(np.zeros(x.shape[1], x.dtype)), data), x, data)
+    return _trusted(descend(_pilot_loss, floating(np.zeros(x.shape[1], x.dtype)), data), x, data)
 
 
 def checked_pilot(

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
-from jaxtuples._checks import as_matrix, unrounded, whole_number
+from jaxtuples._checking.shapes import as_matrix, unrounded, whole_number
 from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.normal import normal
 from jaxtuples._kernels.quadrature import normal_points, normal_quadrature

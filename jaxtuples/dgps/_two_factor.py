@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxtuples._checks import one_of, scalar
+from jaxtuples._checking.shapes import one_of, scalar
 from jaxtuples._kernels.linear import safe_sqrt
 from jaxtuples.dgps._process import Process
 from jaxtuples.dgps._sources import Gaussian, Sample

@@ -14,8 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxtuples._checks import is_traced
-from jaxtuples._status import Status
+from jaxtuples._checking.shapes import is_traced
+from jaxtuples._messages.status import Status
 from jaxtuples.contrasts import Contrast
 from jaxtuples.estimators._base import Estimate, Estimator, Experiment
 from jaxtuples.estimators._formulas import Tuples

@@ -1,6 +1,6 @@
 """Estimators by name, and the one that suits a design."""
 
-from jaxtuples._checks import one_of
+from jaxtuples._checking.shapes import one_of
 from jaxtuples.designs import Assignment
 from jaxtuples.estimators._adjustment import CrossFitted, Regression
 from jaxtuples.estimators._base import Estimator

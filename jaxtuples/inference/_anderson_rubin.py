@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxtuples._checks import probability
+from jaxtuples._checking.shapes import probability
 from jaxtuples._compiling import lenient
 from jaxtuples._kernels.distributions import critical_value, two_sided_tail
 from jaxtuples._kernels.linear import safe_sqrt

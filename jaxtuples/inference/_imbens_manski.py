@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxtuples._checks import probability
+from jaxtuples._checking.shapes import probability
 from jaxtuples._compiling import lenient
 from jaxtuples._kernels.distributions import critical_value, two_sided_tail
 from jaxtuples.estimators import Estimate

@@ -5,7 +5,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxtuples._checks import floating, probability
+from jaxtuples._checking.shapes import floating, probability
 from jaxtuples._compiling import lenient
 from jaxtuples._kernels.distributions import critical_value, two_sided_tail
 from jaxtuples._kernels.linear import matmul, safe_divide, safe_sqrt

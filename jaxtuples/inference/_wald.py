@@ -7,11 +7,11 @@ import numpy as np
 from jax.scipy import linalg, special
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxtuples._checks import is_traced
+from jaxtuples._checking.shapes import is_traced
 from jaxtuples._compiling import lenient
 from jaxtuples._kernels.distributions import f_tail
 from jaxtuples._kernels.linear import matmul, safe_divide, safe_sqrt
-from jaxtuples._status import Status, first_failure, flag
+from jaxtuples._messages.status import Status, first_failure, flag
 from jaxtuples.estimators import Estimate, Scatter
 
 

@@ -1,9 +1,9 @@
 """Covariates give blocks of similar units, in matched order."""
 
-from jaxtuples._choices import METHODS as METHODS
-from jaxtuples._choices import METRICS as METRICS
-from jaxtuples._choices import Method as Method
-from jaxtuples._choices import Metric as Metric
+from jaxtuples._checking.choices import METHODS as METHODS
+from jaxtuples._checking.choices import METRICS as METRICS
+from jaxtuples._checking.choices import Method as Method
+from jaxtuples._checking.choices import Metric as Metric
 from jaxtuples.matching._geometry import coordinates as coordinates
 from jaxtuples.matching._geometry import embed as embed
 from jaxtuples.matching._matcher import Matcher as Matcher

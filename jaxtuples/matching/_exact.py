@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxtuples._optional import require
+from jaxtuples._system.optional import require
 
 
 def optimal_pairs(costs: Float[Array, "n n"]) -> Int[Array, "pairs 2"]:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from jaxtuples._kernels.fusion import unfused
 from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.linear import centre, matmul, safe_divide, whiten
-from jaxtuples._kernels.platforms import by_platform
+from jaxtuples._system.platforms import by_platform
 
 Embedding = Float[Array, "covariates ..."] | Callable[[Array], Array]
 

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float, Float32, Int
 
 from jaxtuples._kernels.indexing import take
-from jaxtuples._kernels.platforms import by_platform
+from jaxtuples._system.platforms import by_platform
 
 _MOST_COLUMNS_UNROLLED = 12
 DIAMETER = 2.0  # Points lie within the unit ball.

@@ -10,7 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxtuples._checks import (
+from jaxtuples._checking.choices import METHODS, METRICS, Method, Metric
+from jaxtuples._checking.shapes import (
     block_count,
     covariate_matrix,
     floating,
@@ -19,11 +20,10 @@ from jaxtuples._checks import (
     one_per_unit,
     whole_number,
 )
-from jaxtuples._choices import METHODS, METRICS, Method, Metric
 from jaxtuples._compiling import UNSPLIT, jit_with
 from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.sorting import argsort
-from jaxtuples._status import Status, first_failure, flag
+from jaxtuples._messages.status import Status, first_failure, flag
 from jaxtuples.matching._axes import Axes, find_axes
 from jaxtuples.matching._exact import optimal_pairs
 from jaxtuples.matching._geometry import coordinates, embed

@@ -9,8 +9,8 @@ from jaxtyping import Array, Bool, Float32, Int
 
 from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.loops import short_scan
-from jaxtuples._kernels.platforms import by_platform
 from jaxtuples._kernels.selection import unpack
+from jaxtuples._system.platforms import by_platform
 from jaxtuples.matching._geometry import FORBIDDEN
 from jaxtuples.matching._items import Items, between_few, cut, paste, runs
 from jaxtuples.matching._regions import regions

@@ -5,8 +5,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float32, Int
 
 from jaxtuples._kernels.fusion import unfused
-from jaxtuples._kernels.platforms import by_platform
 from jaxtuples._kernels.selection import pack
+from jaxtuples._system.platforms import by_platform
 from jaxtuples.matching._geometry import FORBIDDEN
 from jaxtuples.matching._items import Columns, Items, between, cut
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxtuples._kernels.batching import sequential_on_cpu
 from jaxtuples._kernels.indexing import take
-from jaxtuples._kernels.platforms import by_platform
+from jaxtuples._system.platforms import by_platform
 from jaxtuples.matching._geometry import FORBIDDEN, costs, rows_of_costs
 from jaxtuples.matching._greedy import greedy_groups, outermost_first
 from jaxtuples.matching._swaps import swap_units

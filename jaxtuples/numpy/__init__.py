@@ -2,8 +2,8 @@
 
 from typing import TYPE_CHECKING
 
-from jaxtuples._choices import CHOICES as CHOICES
-from jaxtuples._lazy import on_first_use
+from jaxtuples._checking.choices import CHOICES as CHOICES
+from jaxtuples._system.lazy import on_first_use
 
 if TYPE_CHECKING:
     from jaxtuples.numpy._analysis import Analysis, analyze

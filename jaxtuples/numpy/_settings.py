@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import jax
 from jaxtyping import PRNGKeyArray
 
-from jaxtuples._checks import whole_number
-from jaxtuples._forks import refuse_if_forked
-from jaxtuples._kernels.platforms import working_on
+from jaxtuples._checking.shapes import whole_number
+from jaxtuples._system.forks import refuse_if_forked
+from jaxtuples._system.platforms import working_on
 
 
 @contextlib.contextmanager

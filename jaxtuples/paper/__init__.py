@@ -1,6 +1,6 @@
 """The paper's tables and figures, declared over the public API. `jaxtuples reproduce` runs them."""
 
-from jaxtuples._choices import DATA_OF as DATA_OF
+from jaxtuples._checking.choices import DATA_OF as DATA_OF
 from jaxtuples.paper._catalogue import reproduce as reproduce
 from jaxtuples.paper._data import GHANA_DUMMIES as GHANA_DUMMIES
 from jaxtuples.paper._data import GHANA_NUMBERS as GHANA_NUMBERS

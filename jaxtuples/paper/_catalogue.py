@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from jaxtuples._choices import DATA_OF
+from jaxtuples._checking.choices import DATA_OF
 from jaxtuples.paper._ghana import table7, table9, table11
 from jaxtuples.paper._models import table3, table4, table8
 from jaxtuples.paper._schools import SIMULATED, start_tables, table10

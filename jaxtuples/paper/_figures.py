@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxtuples._optional import new_figure
+from jaxtuples._system.optional import new_figure
 from jaxtuples.paper._data import STAND_IN
 from jaxtuples.paper._schools import CURVES
 from jaxtuples.paper._table import Table

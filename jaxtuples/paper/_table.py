@@ -13,7 +13,7 @@ import jax
 from jaxtyping import PRNGKeyArray
 
 import jaxtuples as jt
-from jaxtuples._text import format_table
+from jaxtuples._messages.text import format_table
 
 Cell = tuple[float, float | None]  # A value and its Monte Carlo standard error.
 

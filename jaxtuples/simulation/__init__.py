@@ -1,7 +1,7 @@
 """Monte Carlo studies: the whole chain, replicated."""
 
-from jaxtuples._editions import RecompilationWarning
-from jaxtuples._precision import RoundingWarning
+from jaxtuples._checking.precision import RoundingWarning
+from jaxtuples._compiling import RecompilationWarning
 from jaxtuples.simulation._diagnosing import (
     Diagnosand,
     Diagnosis,

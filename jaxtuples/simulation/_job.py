@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxtuples._checks import is_traced, is_transformed
-from jaxtuples._editions import Edition
-from jaxtuples._kernels.platforms import platform
-from jaxtuples._status import Status
+from jaxtuples._checking.shapes import is_traced, is_transformed
+from jaxtuples._compiling import Edition
+from jaxtuples._messages.status import Status
+from jaxtuples._system.platforms import platform
 from jaxtuples.estimators import OnHost
 from jaxtuples.simulation._diagnosing import (
     Labels,

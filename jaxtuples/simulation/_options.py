@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-from jaxtuples._checks import MOST_INDEXED, one_of, unit_count, whole_number
+from jaxtuples._checking.shapes import MOST_INDEXED, one_of, unit_count, whole_number
 from jaxtuples.simulation._diagnosing import Stream
 from jaxtuples.simulation._planning import TESTS
 from jaxtuples.simulation._storing import PathLike

@@ -12,8 +12,8 @@ import jax.core
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxtuples._checks import is_traced
-from jaxtuples._fingerprint import fingerprint
+from jaxtuples._checking.shapes import is_traced
+from jaxtuples._compiling import fingerprint
 from jaxtuples.simulation._diagnosing import Stream
 from jaxtuples.simulation._options import Options
 from jaxtuples.simulation._planning import Plan, Scenario

@@ -14,9 +14,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtuples import designs, estimators
-from jaxtuples._checks import floating, is_traced
+from jaxtuples._checking.fields import traced_floats
+from jaxtuples._checking.shapes import floating, is_traced
 from jaxtuples._compiling import ONCE, jit_with
-from jaxtuples._fields import traced_floats
 from jaxtuples._kernels.features import expand
 from jaxtuples._kernels.linear import safe_divide
 from jaxtuples.dgps import Calibrated, FinitePopulation, Noises, Process, Resampled, Sample

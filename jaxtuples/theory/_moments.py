@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxtuples._checks import covariate_matrix
+from jaxtuples._checking.shapes import covariate_matrix
 from jaxtuples._kernels.linear import matmul, safe_divide
 from jaxtuples.contrasts import ContrastLike, as_contrast
 from jaxtuples.dgps import (

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxtuples._checks import is_traced, probability
+from jaxtuples._checking.fields import traced_floats
+from jaxtuples._checking.shapes import is_traced, probability
 from jaxtuples._compiling import HOT, ONCE, jit_with, lenient
-from jaxtuples._fields import traced_floats
 from jaxtuples._kernels.distributions import critical_value, rejection_rate
 from jaxtuples.contrasts import Contrast, ContrastLike, as_contrast
 from jaxtuples.designs import Design

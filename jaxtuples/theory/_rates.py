@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxtuples._checks import is_traced
+from jaxtuples._checking.shapes import is_traced
 from jaxtuples._compiling import HOT, jit_with
 from jaxtuples._kernels.linear import matmul, safe_divide
 from jaxtuples.contrasts import Contrast

@@ -10,9 +10,9 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxtuples import designs
-from jaxtuples._checks import is_traced, probability
+from jaxtuples._checking.fields import traced_floats
+from jaxtuples._checking.shapes import is_traced, probability
 from jaxtuples._compiling import HOT, jit_with
-from jaxtuples._fields import traced_floats
 from jaxtuples._kernels.distributions import rejection_rate, smooth_critical_value
 from jaxtuples._kernels.linear import safe_divide
 from jaxtuples.contrasts import Contrast, ContrastLike, as_contrast

@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxtuples import designs, estimators
-from jaxtuples._checks import floating, is_traced
+from jaxtuples._checking.fields import traced_floats
+from jaxtuples._checking.shapes import floating, is_traced
 from jaxtuples._compiling import HOT, ONCE, jit_with, lenient
-from jaxtuples._fields import traced_floats
 from jaxtuples._kernels.linear import matmul
 from jaxtuples.contrasts import ContrastLike, as_contrast
 from jaxtuples.designs import AllocatedDesign, Allocation, Arms, MatchedDesign

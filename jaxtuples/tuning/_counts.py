@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxtuples._checks import floating, is_traced, whole_number
+from jaxtuples._checking.shapes import floating, is_traced, whole_number
 from jaxtuples._compiling import lenient
 from jaxtuples._kernels.linear import safe_sqrt
 from jaxtuples.contrasts import Contrast, ContrastLike, matrix

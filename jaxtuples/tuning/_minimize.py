@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from tqdm import tqdm
 
-from jaxtuples._checks import finite, is_traced, is_transformed, scalar, whole_number
+from jaxtuples._checking.shapes import finite, is_traced, is_transformed, scalar, whole_number
 from jaxtuples._compiling import HOT, jit_with, lenient
 from jaxtuples._kernels.threefry import fold_in
 from jaxtuples.tuning._adam import Adam

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Float
 
-from jaxtuples._optional import new_figure
+from jaxtuples._system.optional import new_figure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxtuples._checks import covariate_matrix, floating, is_traced, whole_number
+from jaxtuples._checking.shapes import covariate_matrix, floating, is_traced, whole_number
 from jaxtuples._compiling import lenient
 from jaxtuples._kernels.mates import STEPS, TEMPERATURE, soft_mates, spread_among_mates
 from jaxtuples.contrasts import ContrastLike, as_contrast

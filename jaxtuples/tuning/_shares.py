@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxtuples._checks import covariate_matrix, floating, is_traced, scalar, whole_number
+from jaxtuples._checking.shapes import covariate_matrix, floating, is_traced, scalar, whole_number
 from jaxtuples._compiling import HOT, jit_with, lenient
 from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.linear import deviations, matmul, safe_divide

@@ -14,9 +14,10 @@ import pytest
 
 import jaxtuples as jt
 import jaxtuples.numpy as jtn
-from jaxtuples import _compiling, designs, estimators
-from jaxtuples._editions import Edition
-from jaxtuples._kernels import platforms
+from jaxtuples import designs, estimators
+from jaxtuples._compiling import _options
+from jaxtuples._compiling._editions import Edition
+from jaxtuples._system import platforms
 from jaxtuples.simulation import Scenario, load
 from jaxtuples.simulation._planning._plan import Plan
 from jaxtuples.simulation._running import _program
@@ -159,7 +160,7 @@ def test_real_experiments_stay_on_the_cpu(on_a_gpu_host, monkeypatch):
 
     x, y = np.random.default_rng(0).normal(size=(2, 40))
     monkeypatch.setattr(platforms, "has_accelerator", stop)
-    monkeypatch.setattr(_compiling, "Edition", stop)
+    monkeypatch.setattr(_options, "Edition", stop)
     for job in (
         lambda: jtn.design(x, 2, seed=0),
         lambda: jtn.analyze(y, np.arange(40) % 2),

@@ -15,8 +15,7 @@ import statsmodels.api as sm
 
 import jaxtuples as jt
 import jaxtuples.numpy as jtn
-from jaxtuples import _editions
-from jaxtuples._compiling import ONCE, jit_with
+from jaxtuples._compiling import ONCE, _editions, jit_with
 from jaxtuples.dgps import FromFunction, Resampled, Sample
 from jaxtuples.estimators import Estimate, Estimator
 from jaxtuples.simulation import RecompilationWarning, RoundingWarning

@@ -9,7 +9,7 @@ import pytest
 from scipy import optimize, stats
 
 import jaxtuples as jt
-from jaxtuples._status import Status
+from jaxtuples._messages.status import Status
 from jaxtuples.simulation import SearchWarning, detectable_effect, required_units
 from jaxtuples.simulation._planning import Rows
 from jaxtuples.simulation._searching._steering import Axis, Steering

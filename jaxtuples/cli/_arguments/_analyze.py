@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from jaxtuples._choices import CHOICES
+from jaxtuples._checking.choices import CHOICES
 from jaxtuples.cli._arguments._lists import names, numbers, pairs
 from jaxtuples.cli._arguments._shared import add_covariate_options, add_file_options
 from jaxtuples.cli._paths import FIGURES, TABLES, check_source, check_target

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from jaxtuples._choices import METHODS, METRICS
+from jaxtuples._checking.choices import METHODS, METRICS
 from jaxtuples.cli._arguments._lists import names, pairs
 from jaxtuples.cli._arguments._shared import add_covariate_options, add_file_options
 from jaxtuples.cli._paths import FIGURES, TABLES, check_source, check_target

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from jaxtuples._choices import DATA_OF
+from jaxtuples._checking.choices import DATA_OF
 from jaxtuples.cli._arguments._lists import whole_numbers
 from jaxtuples.cli._arguments._shared import add_reading_options
 from jaxtuples.cli._paths import FIGURES, check_source, check_target

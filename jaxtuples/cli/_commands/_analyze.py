@@ -8,7 +8,7 @@ import re
 from typing import Any
 
 import jaxtuples.numpy as jtn
-from jaxtuples._choices import CHOICES
+from jaxtuples._checking.choices import CHOICES
 from jaxtuples.cli._arguments import pairs
 from jaxtuples.cli._assignment_file import Assigned
 from jaxtuples.cli._commands._cache import use_cache

@@ -9,8 +9,8 @@ from typing import Any
 
 import jax
 
-from jaxtuples._atomic import write_atomically
-from jaxtuples._checks import one_of
+from jaxtuples._checking.shapes import one_of
+from jaxtuples._system.atomic import write_atomically
 from jaxtuples.cli._cluster import joined
 from jaxtuples.cli._commands._cache import use_cache
 from jaxtuples.cli._files import note, write_figure

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Bool
 
-from jaxtuples._text import counted, format_table, listing
+from jaxtuples._messages.text import counted, format_table, listing
 from jaxtuples.cli._assignment_file import Assigned
 from jaxtuples.cli._commands._cache import use_cache
 from jaxtuples.cli._files import Columns, find_label, note

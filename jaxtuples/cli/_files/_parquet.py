@@ -6,7 +6,7 @@ import functools
 import io
 from typing import Any
 
-from jaxtuples._optional import require
+from jaxtuples._system.optional import require
 from jaxtuples.cli._files._sheet import (
     Added,
     Sheet,

@@ -12,7 +12,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from jaxtuples._text import unknown
+from jaxtuples._messages.text import unknown
 from jaxtuples.numpy import DataWarning
 
 Row = tuple[int, Sequence[Any]]  # The line's number in the file, and its cells.

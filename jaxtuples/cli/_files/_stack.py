@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxtuples._atomic import write_atomically
+from jaxtuples._system.atomic import write_atomically
 from jaxtuples.cli._files._delimited import guarded
 from jaxtuples.cli._files._sheet import Added, Sheet, fold, stata_name
 from jaxtuples.cli._files._values import Columns

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxtuples._optional import require
-from jaxtuples._text import listing
+from jaxtuples._messages.text import listing
+from jaxtuples._system.optional import require
 from jaxtuples.cli._files._dta import extended
 from jaxtuples.cli._files._sheet import (
     Added,

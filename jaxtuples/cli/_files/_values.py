@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
-from jaxtuples._text import listing, unknown
+from jaxtuples._messages.text import listing, unknown
 from jaxtuples.cli._files._sheet import Sheet, as_lines, batches, fold, note, tidy
 
 _NO_LABEL = {"", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL"}

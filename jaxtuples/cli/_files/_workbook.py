@@ -11,8 +11,8 @@ import zipfile
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from jaxtuples._optional import require
-from jaxtuples._text import unknown
+from jaxtuples._messages.text import unknown
+from jaxtuples._system.optional import require
 from jaxtuples.cli._files._sheet import (
     HEADER_SEARCH,
     Added,

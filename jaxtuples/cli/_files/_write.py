@@ -6,8 +6,8 @@ from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxtuples._atomic import write_atomically
-from jaxtuples._text import listing
+from jaxtuples._messages.text import listing
+from jaxtuples._system.atomic import write_atomically
 from jaxtuples.cli._files._delimited import text_of
 from jaxtuples.cli._files._parquet import parquet_of
 from jaxtuples.cli._files._sheet import Added, Sheet, note

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxtuples._kernels.linear import deviations, matmul, rank_tolerance, regress
-from jaxtuples._status import Status, first_failure, flag
+from jaxtuples._messages.status import Status, first_failure, flag
 from jaxtuples.contrasts import Contrast, matrix
 from jaxtuples.estimators._base import (
     MOST_CONTRASTS_WITH_COVARIANCE,

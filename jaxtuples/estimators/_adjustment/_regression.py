@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.linear import matmul, rank_tolerance, safe_divide, safe_sqrt, whiten
 from jaxtuples._kernels.sweep import sweep_inverse
-from jaxtuples._status import Status, flag
+from jaxtuples._messages.status import Status, flag
 from jaxtuples.estimators._base import (
     ArmMeans,
     Experiment,

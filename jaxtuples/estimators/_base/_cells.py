@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.linear import safe_divide
-from jaxtuples._status import Status, flag
+from jaxtuples._messages.status import Status, flag
 from jaxtuples.designs import Allocation, Assignment, by_block
 from jaxtuples.estimators._base._by_arm import sum_by
 from jaxtuples.estimators._base._estimator import Experiment

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxtuples._checks import covariate_matrix, floating, one_per_unit
+from jaxtuples._checking.shapes import covariate_matrix, floating, one_per_unit
 from jaxtuples._compiling import lenient
-from jaxtuples._status import Status, first_failure, flag
+from jaxtuples._messages.status import Status, first_failure, flag
 from jaxtuples.contrasts import Contrast, ContrastLike, as_contrast
 from jaxtuples.designs import Assignment
 

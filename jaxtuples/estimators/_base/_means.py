@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxtuples._kernels.fusion import unfused
 from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.linear import column_means, matmul, safe_divide
-from jaxtuples._status import Status, first_failure, flag
+from jaxtuples._messages.status import Status, first_failure, flag
 from jaxtuples.contrasts import Contrast
 from jaxtuples.designs import Allocation, Assignment, by_block
 from jaxtuples.estimators._base._by_arm import sum_by

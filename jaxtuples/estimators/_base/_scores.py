@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxtuples._kernels.linear import safe_divide
-from jaxtuples._status import Status, first_failure, flag
+from jaxtuples._messages.status import Status, first_failure, flag
 from jaxtuples.contrasts import Contrast
 from jaxtuples.designs import by_block, tabled
 from jaxtuples.estimators._base._by_arm import ByArm, ByColumn, sum_by

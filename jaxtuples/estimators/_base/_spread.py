@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxtuples._kernels.linear import long_sums, matmul, safe_divide, safe_sqrt
-from jaxtuples._status import Status
+from jaxtuples._messages.status import Status
 from jaxtuples.contrasts import Contrast
 from jaxtuples.estimators._base._estimator import Estimate, Scatter
 

@@ -7,9 +7,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxtuples._checks import one_of
+from jaxtuples._checking.shapes import one_of
 from jaxtuples._kernels.linear import matmul, safe_divide
-from jaxtuples._status import Status, flag
+from jaxtuples._messages.status import Status, flag
 from jaxtuples.contrasts import Contrast
 from jaxtuples.estimators._base import (
     FEWEST_REGULAR,

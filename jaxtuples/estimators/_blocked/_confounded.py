@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxtuples._kernels.linear import column_means, matmul, rank_tolerance
-from jaxtuples._status import Status, first_failure, flag
+from jaxtuples._messages.status import Status, first_failure, flag
 from jaxtuples.contrasts import Contrast
 from jaxtuples.estimators._base import (
     FEWEST_REGULAR,

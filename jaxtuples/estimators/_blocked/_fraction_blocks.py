@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 from jaxtuples._kernels.hadamard import inverse_walsh_hadamard, walsh_hadamard
 from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.linear import rank_tolerance, safe_divide, safe_sqrt
-from jaxtuples._status import Status, first_failure, flag
+from jaxtuples._messages.status import Status, first_failure, flag
 from jaxtuples.contrasts import Contrast
 from jaxtuples.designs import Confounding
 from jaxtuples.estimators._base import (

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.linear import rank_tolerance, safe_divide
-from jaxtuples._status import Status, first_failure, flag
+from jaxtuples._messages.status import Status, first_failure, flag
 from jaxtuples.contrasts import Contrast
 from jaxtuples.designs import Assignment
 from jaxtuples.estimators._base import ArmMeans, Cells, Experiment, Term, sum_by, typical

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxtuples._kernels.linear import matmul, safe_divide, safe_sqrt
-from jaxtuples._status import Status, flag
+from jaxtuples._messages.status import Status, flag
 from jaxtuples.contrasts import Contrast
 from jaxtuples.estimators._base import (
     ArmMeans,

@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxtuples._kernels.linear import rank_tolerance, safe_divide
-from jaxtuples._status import Status, first_failure, flag
+from jaxtuples._messages.status import Status, first_failure, flag
 from jaxtuples.contrasts import Contrast, matrix
 from jaxtuples.estimators._base import Estimate, Estimator, Experiment, Potential
 from jaxtuples.estimators._blocked import Blocked

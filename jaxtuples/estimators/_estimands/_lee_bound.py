@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxtuples._checks import one_of
+from jaxtuples._checking.shapes import one_of
 from jaxtuples._kernels.linear import matmul, rank_tolerance, safe_divide
-from jaxtuples._status import Status, flag
+from jaxtuples._messages.status import Status, flag
 from jaxtuples.contrasts import Contrast, matrix
 from jaxtuples.designs import Allocation
 from jaxtuples.estimators._base import (

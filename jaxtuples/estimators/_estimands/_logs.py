@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxtuples._status import Status, first_failure, flag
+from jaxtuples._messages.status import Status, first_failure, flag
 from jaxtuples.estimators._base import ByArm, Linearised, Rows
 from jaxtuples.estimators._estimands._scored import ArmQuantity
 

@@ -8,9 +8,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxtuples._checks import floating, probability
+from jaxtuples._checking.shapes import floating, probability
 from jaxtuples._kernels.linear import safe_divide, safe_sqrt
-from jaxtuples._status import Status, first_failure, flag
+from jaxtuples._messages.status import Status, first_failure, flag
 from jaxtuples.designs import Allocation
 from jaxtuples.estimators._base import ByArm, ByColumn, Linearised, Rows
 from jaxtuples.estimators._estimands._scored import ArmQuantity

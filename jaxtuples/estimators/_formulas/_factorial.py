@@ -6,7 +6,7 @@ from typing import Literal
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxtuples._checks import floating, one_of
+from jaxtuples._checking.shapes import floating, one_of
 from jaxtuples._compiling import lenient
 from jaxtuples.contrasts import Contrast, FactorsLike, factorial
 from jaxtuples.designs import Allocation

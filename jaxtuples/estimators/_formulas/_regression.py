@@ -4,10 +4,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxtuples._checks import one_of
+from jaxtuples._checking.shapes import one_of
 from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.linear import column_means, matmul, rank_tolerance, safe_divide
-from jaxtuples._status import Status, first_failure, flag
+from jaxtuples._messages.status import Status, first_failure, flag
 from jaxtuples.contrasts import Contrast
 from jaxtuples.designs import Assignment
 from jaxtuples.estimators._base import (

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtuples._checks import one_of
+from jaxtuples._checking.shapes import one_of
 from jaxtuples._kernels.linear import column_means
 from jaxtuples.designs import Allocation, Assignment
 from jaxtuples.estimators._base import ArmMeans, Run, Spread, SpreadEstimator, block_table

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool
 
 from jaxtuples._compiling import HOT, jit_with
 from jaxtuples._kernels.linear import matmul, rank_tolerance, safe_divide, safe_sqrt
-from jaxtuples._status import Status, first_failure, flag
+from jaxtuples._messages.status import Status, first_failure, flag
 from jaxtuples.contrasts import Contrast, ContrastLike, as_contrast
 from jaxtuples.estimators._base import (
     MOST_CONTRASTS_WITH_COVARIANCE,

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxtuples._checks import covariate_matrix, is_traced, one_per_unit
+from jaxtuples._checking.shapes import covariate_matrix, is_traced, one_per_unit
 from jaxtuples._kernels.indexing import place, take
 from jaxtuples._kernels.shuffling import permutation, shuffle_rows
 from jaxtuples._kernels.sorting import argsort
 from jaxtuples._kernels.threefry import fold_in
-from jaxtuples._status import Status
+from jaxtuples._messages.status import Status
 from jaxtuples.designs import UNDECLARED, Assignment, Design
 from jaxtuples.inference._randomization._faults import OTHER_BLOCKS
 from jaxtuples.inference._randomization._redrawing import redrawing

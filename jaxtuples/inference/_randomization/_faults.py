@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from jaxtuples._checks import is_traced
-from jaxtuples._status import Status
+from jaxtuples._checking.shapes import is_traced
+from jaxtuples._messages.status import Status
 
 Answer = TypeVar("Answer")
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxtuples._checks import probability
+from jaxtuples._checking.shapes import probability
 from jaxtuples._compiling import ONE_CORE, jit_with
-from jaxtuples._status import Status, first_failure, flag
+from jaxtuples._messages.status import Status, first_failure, flag
 from jaxtuples.contrasts import ContrastLike, matrix
 from jaxtuples.designs import Assignment, Design
 from jaxtuples.estimators import Compliers, Estimate, Estimator

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from jaxtuples._checks import covariate_matrix
+from jaxtuples._checking.shapes import covariate_matrix
 from jaxtuples.designs import Assignment, Design, MatchedDesign
 from jaxtuples.inference._randomization._hoisting import hoisted
 from jaxtuples.matching import Matching

@@ -5,7 +5,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxtuples._compiling import ONE_CORE, jit_with
 from jaxtuples._kernels.linear import matmul
-from jaxtuples._status import Status
+from jaxtuples._messages.status import Status
 from jaxtuples.contrasts import ContrastLike
 from jaxtuples.designs import Assignment, Design
 from jaxtuples.estimators import Estimator

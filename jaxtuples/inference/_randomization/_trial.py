@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxtuples._checks import floating, one_per_unit, whole_number
+from jaxtuples._checking.shapes import floating, one_per_unit, whole_number
 from jaxtuples._kernels.indexing import take
-from jaxtuples._status import Status, first_failure
+from jaxtuples._messages.status import Status, first_failure
 from jaxtuples.contrasts import Contrast, ContrastLike
 from jaxtuples.designs import Assignment, Design
 from jaxtuples.estimators import (

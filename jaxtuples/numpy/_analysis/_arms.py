@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxtuples._fractions import Fraction
-from jaxtuples._text import counted, listing, unknown
+from jaxtuples._messages.text import counted, listing, unknown
 from jaxtuples.contrasts import Factors
 from jaxtuples.numpy._analysis._options import Options
 from jaxtuples.numpy._inputs import Labels, as_table, named_columns

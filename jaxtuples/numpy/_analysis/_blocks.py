@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Shaped
 
-from jaxtuples._text import counted, listing
+from jaxtuples._messages.text import counted, listing
 from jaxtuples.numpy._conventions import LEFTOVER
 from jaxtuples.numpy._inputs import Labels, named_columns
 

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxtuples._status import Status
-from jaxtuples._text import listing
+from jaxtuples._messages.status import Status
+from jaxtuples._messages.text import listing
 from jaxtuples.contrasts import Contrast, matrix
 from jaxtuples.estimators import ComplierEstimate, Estimate, Grouping
 from jaxtuples.inference import AndersonRubin

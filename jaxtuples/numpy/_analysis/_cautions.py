@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxtuples._text import counted, listing
+from jaxtuples._messages.text import counted, listing
 from jaxtuples.contrasts import Contrast
 from jaxtuples.estimators import Blocked, ComplierEstimate, Estimate
 from jaxtuples.numpy._analysis._arms import Arms

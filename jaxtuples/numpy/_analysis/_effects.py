@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxtuples import contrasts
-from jaxtuples._checks import whole_number
+from jaxtuples._checking.shapes import whole_number
 from jaxtuples._fractions import alias_chains, effect_name, effects_up_to
-from jaxtuples._text import listing
+from jaxtuples._messages.text import listing
 from jaxtuples.numpy._analysis._arms import Arms
 from jaxtuples.numpy._analysis._schemes import Schemes
 from jaxtuples.numpy._inputs import Labels

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from jaxtuples._text import counted, listing
+from jaxtuples._messages.text import counted, listing
 from jaxtuples.estimators import Anova
 from jaxtuples.numpy._analysis._records import p_text, title
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxtuples._checks import probability
+from jaxtuples._checking.shapes import probability
 
 _ON_THE_SCALE = ("estimate", "ci_low", "ci_high")
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxtuples._text import unknown
+from jaxtuples._messages.text import unknown
 from jaxtuples.numpy._analysis._records import Gap
 from jaxtuples.numpy._inputs import (
     Covariates,

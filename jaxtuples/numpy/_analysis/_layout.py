@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxtuples._text import counted, listing
+from jaxtuples._messages.text import counted, listing
 from jaxtuples.designs import WholePlots
 from jaxtuples.numpy._analysis._arms import Arms
 from jaxtuples.numpy._analysis._blocks import marks_leftovers, name_blocks

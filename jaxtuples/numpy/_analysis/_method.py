@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from jaxtuples._text import listing, roman
+from jaxtuples._messages.text import listing, roman
 from jaxtuples.contrasts import Factors
 from jaxtuples.numpy._analysis._estimand import Estimand
 

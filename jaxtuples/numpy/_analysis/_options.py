@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxtuples._checks import one_of, probability, whole_number
-from jaxtuples._choices import CHOICES
-from jaxtuples._text import listing, unknown
+from jaxtuples._checking.choices import CHOICES
+from jaxtuples._checking.shapes import one_of, probability, whole_number
+from jaxtuples._messages.text import listing, unknown
 from jaxtuples.contrasts import Contrast
 from jaxtuples.estimators import (
     Adjusted,

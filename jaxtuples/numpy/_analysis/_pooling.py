@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxtuples._compiling import ONCE, jit_with
-from jaxtuples._status import Status
-from jaxtuples._text import listing
+from jaxtuples._messages.status import Status
+from jaxtuples._messages.text import listing
 from jaxtuples.contrasts import Contrast
 from jaxtuples.designs import Assignment, WholePlots
 from jaxtuples.estimators import MOST_COEFFICIENTS, Estimate, Pooled, PooledEstimate

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from jaxtuples._text import counted, listing
+from jaxtuples._messages.text import counted, listing
 from jaxtuples.numpy._analysis._method import Method
 
 _REASONS = {

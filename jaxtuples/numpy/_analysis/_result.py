@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxtuples._optional import require
-from jaxtuples._text import format_table
+from jaxtuples._messages.text import format_table
+from jaxtuples._system.optional import require
 from jaxtuples.numpy._analysis._errors import HEADER, Errors, Source, tables_of
 from jaxtuples.numpy._analysis._estimand import Estimand
 from jaxtuples.numpy._analysis._method import Method

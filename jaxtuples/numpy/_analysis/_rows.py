@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxtuples import matching
-from jaxtuples._checks import is_traced
-from jaxtuples._text import counted
+from jaxtuples._checking.shapes import is_traced
+from jaxtuples._messages.text import counted
 from jaxtuples.designs import Assignment, Confounding, WholePlots, tabled
 from jaxtuples.estimators import Estimator, Experiment, Members, Scored
 from jaxtuples.numpy._analysis._inputs import Case, Inputs

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxtuples._text import counted, listing
+from jaxtuples._messages.text import counted, listing
 from jaxtuples.contrasts import Factors
 from jaxtuples.designs import WholePlots, arm_table
 from jaxtuples.numpy._analysis._arms import Arms

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from jaxtuples._lazy import on_first_use
+from jaxtuples._system.lazy import on_first_use
 
 if TYPE_CHECKING:
     from jaxtuples.numpy._designing._design import design

@@ -8,9 +8,9 @@ from typing import Any, Literal, ParamSpec
 import jax
 import numpy as np
 
-from jaxtuples._checks import one_of
+from jaxtuples._checking.shapes import one_of
 from jaxtuples._fractions import Generators
-from jaxtuples._text import unknown
+from jaxtuples._messages.text import unknown
 from jaxtuples.matching import METHODS, METRICS, Method, Metric
 from jaxtuples.numpy._conventions import LEFTOVER, MOST_UNITS
 from jaxtuples.numpy._designing._assigning import Units, blocked, split_plot

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jaxtuples._optional import require
-from jaxtuples._text import counted, format_table, listing, roman
+from jaxtuples._messages.text import counted, format_table, listing, roman
+from jaxtuples._system.optional import require
 from jaxtuples.numpy._analysis import Analysis, analyze
 from jaxtuples.numpy._conventions import LEFTOVER
 from jaxtuples.numpy._inputs import Labels, as_table, named_columns, warn

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxtuples._checks import probability, whole_number
-from jaxtuples._optional import require
-from jaxtuples._text import format_table, listing
+from jaxtuples._checking.shapes import probability, whole_number
+from jaxtuples._messages.text import format_table, listing
+from jaxtuples._system.optional import require
 from jaxtuples.numpy._inputs import Covariates, as_column, as_outcome, check_alignment, rows_of
 from jaxtuples.numpy._presenting import power_plot
 from jaxtuples.numpy._settings import key_of, pinned_to_cpu

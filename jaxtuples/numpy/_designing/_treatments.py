@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Shaped
 
 from jaxtuples import designs
-from jaxtuples._checks import whole_number
-from jaxtuples._text import unknown
+from jaxtuples._checking.shapes import whole_number
+from jaxtuples._messages.text import unknown
 from jaxtuples.contrasts import Factors
 from jaxtuples.matching import Matcher, Method
 from jaxtuples.numpy._inputs import as_column, is_missing

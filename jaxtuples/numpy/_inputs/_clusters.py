@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Int
 
-from jaxtuples._text import listing
+from jaxtuples._messages.text import listing
 from jaxtuples.numpy._inputs._covariates import Covariates
 from jaxtuples.numpy._inputs._labels import Labels
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
-from jaxtuples._text import listing
+from jaxtuples._messages.text import listing
 
 
 class DataWarning(UserWarning):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxtuples._text import listing, unknown
+from jaxtuples._messages.text import listing, unknown
 from jaxtuples.numpy._inputs._columns import (
     as_numbers,
     as_table,

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Int, Shaped
 
-from jaxtuples._text import unknown
+from jaxtuples._messages.text import unknown
 from jaxtuples.numpy._inputs._columns import as_column, is_missing, named_columns, rows_of
 
 _DIGITS = re.compile(r"[0-9]+")

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxtuples._text import counted, listing, unknown
+from jaxtuples._messages.text import counted, listing, unknown
 from jaxtuples.numpy._inputs._columns import as_column, as_numbers, is_missing, warn
 from jaxtuples.numpy._inputs._labels import Labels
 

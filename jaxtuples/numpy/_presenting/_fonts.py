@@ -3,7 +3,7 @@
 import unicodedata
 from typing import TYPE_CHECKING, Any
 
-from jaxtuples._optional import require
+from jaxtuples._system.optional import require
 from jaxtuples.numpy._inputs import warn
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxtuples._optional import new_figure
+from jaxtuples._system.optional import new_figure
 from jaxtuples.numpy._presenting._fonts import legible
 
 if TYPE_CHECKING:

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxtuples._optional import require
-from jaxtuples._text import format_table, unknown
+from jaxtuples._messages.text import format_table, unknown
+from jaxtuples._system.optional import require
 from jaxtuples.numpy._presenting._latex import latex_table
 from jaxtuples.numpy._presenting._plots import Curve, curves_plot
 from jaxtuples.simulation import Diagnosands, Studies, Study, Summary

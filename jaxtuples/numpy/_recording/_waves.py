@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from jaxtuples._text import counted, listing
+from jaxtuples._messages.text import counted, listing
 from jaxtuples.numpy._recording._baseline import Baseline, Categories
 from jaxtuples.numpy._recording._record import ROLES, Reader, Record, Role, Wave
 

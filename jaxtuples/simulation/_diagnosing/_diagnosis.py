@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxtuples._checks import is_traced
+from jaxtuples._checking.shapes import is_traced
 from jaxtuples._kernels.distributions import critical_value, known_critical_value
-from jaxtuples._status import Status
-from jaxtuples._text import format_table
+from jaxtuples._messages.status import Status
+from jaxtuples._messages.text import format_table
 from jaxtuples.simulation._diagnosing._labels import Exceptions
 from jaxtuples.simulation._diagnosing._moments import Diagnosand, Moments, namespace, ratio, root
 from jaxtuples.simulation._planning import Rows

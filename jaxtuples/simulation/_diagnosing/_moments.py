@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxtuples._checks import is_traced
+from jaxtuples._checking.shapes import is_traced
 
 
 class Diagnosand(NamedTuple):

@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from jaxtuples._checks import probability
+from jaxtuples._checking.shapes import probability
 from jaxtuples.simulation._diagnosing._diagnosis import (
     Diagnosands,
     Diagnosis,

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxtuples._checks import MOST_INDEXED, is_traced, one_of, probability
+from jaxtuples._checking.shapes import MOST_INDEXED, is_traced, one_of, probability
 from jaxtuples._compiling import lenient
-from jaxtuples._status import Status
+from jaxtuples._messages.status import Status
 from jaxtuples.estimators import Estimate, spread_like
 from jaxtuples.inference import margin, studentize
 from jaxtuples.simulation._diagnosing._diagnosis import (

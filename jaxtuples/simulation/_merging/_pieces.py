@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtuples._checks import is_traced
+from jaxtuples._checking.shapes import is_traced
 from jaxtuples.simulation._diagnosing import Study, Summary
 
 

@@ -5,7 +5,7 @@ import functools
 import jax
 from jaxtyping import PRNGKeyArray
 
-from jaxtuples._fingerprint import Reading
+from jaxtuples._compiling import Reading
 from jaxtuples._kernels.frozen import refuse_frozen_draws
 from jaxtuples.designs import Design
 from jaxtuples.dgps import Process, Sample, refuse_frozen_outcomes

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxtuples._checks import is_transformed
+from jaxtuples._checking.shapes import is_transformed
 from jaxtuples.contrasts import Contrast
 from jaxtuples.estimators import Aim, Estimate, Estimator, Experiment, OnHost, aim_of, uses_per
 

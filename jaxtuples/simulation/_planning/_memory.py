@@ -6,11 +6,9 @@ from collections.abc import Hashable
 import jax
 import numpy as np
 
-from jaxtuples._checks import is_traced, is_transformed
-from jaxtuples._editions import Edition
-from jaxtuples._fingerprint import Reading, digest_of
-from jaxtuples._kernels.platforms import platform
-from jaxtuples._skeleton import Skeleton
+from jaxtuples._checking.shapes import is_traced, is_transformed
+from jaxtuples._compiling import Edition, Reading, Skeleton, digest_of
+from jaxtuples._system.platforms import platform
 from jaxtuples.simulation._planning._plan import Plan
 from jaxtuples.simulation._planning._simulated import Truth
 from jaxtuples.simulation._planning._truth import truths, with_host_estimands

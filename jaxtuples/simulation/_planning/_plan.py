@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtuples._checks import is_traced
-from jaxtuples._fields import traced_floats
-from jaxtuples._skeleton import Skeleton
+from jaxtuples._checking.fields import traced_floats
+from jaxtuples._checking.shapes import is_traced
+from jaxtuples._compiling import Skeleton
 from jaxtuples.contrasts import Contrast, ContrastLike, OnRuns, as_contrast
 from jaxtuples.designs import Design, FractionalDesign, MatchedDesign
 from jaxtuples.dgps import Process, Restricted

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxtuples._checks import covariate_matrix, one_per_unit
-from jaxtuples._fingerprint import Reading
+from jaxtuples._checking.shapes import covariate_matrix, one_per_unit
+from jaxtuples._compiling import Reading
 from jaxtuples._kernels.fusion import unfused
 from jaxtuples._kernels.gradients import guarded
 from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.sharing import without_repeats
 from jaxtuples._kernels.threefry import split
-from jaxtuples._status import Status
+from jaxtuples._messages.status import Status
 from jaxtuples.designs import Assignment, MatchedDesign, tabled
 from jaxtuples.dgps import Population, Process, Sample, takes_units_alone
 from jaxtuples.estimators import BY_NAME, Estimator, Potential, default_estimator, uses_per

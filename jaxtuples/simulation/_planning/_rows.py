@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxtuples import inference
 from jaxtuples._fractions import Fraction
-from jaxtuples._status import Status, first_failure, flag
+from jaxtuples._messages.status import Status, first_failure, flag
 from jaxtuples.estimators import Estimate, Experiment, Potential
 
 _Test = Callable[[Estimate], Float[Array, "#contrasts"]]

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, UInt32
 
-from jaxtuples._checks import is_transformed
+from jaxtuples._checking.shapes import is_transformed
 from jaxtuples._compiling import ONE_CORE, jit_with
 from jaxtuples.contrasts import Contrast
 from jaxtuples.dgps import (

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxtuples._checking.precision import RoundingWarning
 from jaxtuples._compiling import ONE_CORE, jit_with
-from jaxtuples._precision import RoundingWarning
-from jaxtuples._status import Status
+from jaxtuples._messages.status import Status
 from jaxtuples.contrasts import Contrast, as_contrast
 from jaxtuples.dgps import Denominator, Process, is_unitwise
 from jaxtuples.estimators import Estimator, Potential, name_of

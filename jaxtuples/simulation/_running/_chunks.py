@@ -11,8 +11,8 @@ from jax.extend import core
 from jaxtyping import Array, Int, PRNGKeyArray, UInt32
 
 from jaxtuples._kernels.lapack import unbatched
-from jaxtuples._kernels.platforms import has_accelerator
 from jaxtuples._kernels.threefry import fold_in
+from jaxtuples._system.platforms import has_accelerator
 from jaxtuples.simulation._planning import Plan, Rows, replicate
 
 _CPU_LANES = 64  # What the sorting network wants.

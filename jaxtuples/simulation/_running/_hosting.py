@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxtuples._compiling import ONCE, jit_with
-from jaxtuples._status import Status
+from jaxtuples._messages.status import Status
 from jaxtuples.estimators import Answer, Estimate, answer_of, name_of, widened
 from jaxtuples.simulation._diagnosing import Exceptions, FailedReplicationsWarning, earliest
 from jaxtuples.simulation._planning import Plan, Rows, p_values, true_effects

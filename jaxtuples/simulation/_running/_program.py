@@ -10,11 +10,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int, PRNGKeyArray, UInt32
 
-from jaxtuples._compiling import MANY_AXES, ONE_CORE, supported
-from jaxtuples._editions import Edition
-from jaxtuples._kept import kept
-from jaxtuples._kernels.platforms import working_on
-from jaxtuples._skeleton import Skeleton
+from jaxtuples._compiling import MANY_AXES, ONE_CORE, Edition, Skeleton, kept, supported
+from jaxtuples._system.platforms import working_on
 from jaxtuples.simulation._planning import Plan, Rows
 from jaxtuples.simulation._running._chunks import run_steps
 from jaxtuples.simulation._running._threads import in_background

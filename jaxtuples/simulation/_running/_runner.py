@@ -14,8 +14,8 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
-from jaxtuples._editions import Edition
-from jaxtuples._kernels.platforms import platform, working_on
+from jaxtuples._compiling import Edition
+from jaxtuples._system.platforms import platform, working_on
 from jaxtuples.simulation._planning import Plan, Rows
 from jaxtuples.simulation._running._chunks import chunk_of, thrifty
 from jaxtuples.simulation._running._program import AXIS, Program

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxtuples._kernels.distributions import known_critical_value
-from jaxtuples._status import Status
+from jaxtuples._messages.status import Status
 from jaxtuples.simulation._planning import Rows
 
 Replicate = Callable[[int, int], Rows]  # Those from one number up to another.

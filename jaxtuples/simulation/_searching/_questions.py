@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from jaxtyping import PRNGKeyArray
 
-from jaxtuples._checks import is_transformed, probability, unit_count, whole_number
+from jaxtuples._checking.shapes import is_transformed, probability, unit_count, whole_number
 from jaxtuples._compiling import lenient
 from jaxtuples.contrasts import ContrastLike
 from jaxtuples.designs import Design

@@ -7,8 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxtuples._editions import Edition
-from jaxtuples._skeleton import Skeleton
+from jaxtuples._compiling import Edition, Skeleton
 from jaxtuples.estimators import OnHost
 from jaxtuples.simulation._job import _single_key, _splittable
 from jaxtuples.simulation._planning import Plan, Rows, Scenario, refuse_frozen

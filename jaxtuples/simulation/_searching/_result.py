@@ -3,7 +3,7 @@
 import dataclasses
 from typing import NamedTuple
 
-from jaxtuples._text import format_table
+from jaxtuples._messages.text import format_table
 
 
 class SearchWarning(RuntimeWarning):

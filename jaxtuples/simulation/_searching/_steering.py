@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Hashable, Iterable
 from typing import NamedTuple
 
-from jaxtuples._status import Status
+from jaxtuples._messages.status import Status
 from jaxtuples.simulation._searching._band import CLOSE, Band
 from jaxtuples.simulation._searching._point import Point, Prepared
 from jaxtuples.simulation._searching._result import Search, Tried, number

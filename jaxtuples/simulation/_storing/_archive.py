@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxtuples._atomic import write_atomically
-from jaxtuples._status import Status
+from jaxtuples._messages.status import Status
+from jaxtuples._system.atomic import write_atomically
 from jaxtuples.simulation._diagnosing import Moments, Samples, Sums
 from jaxtuples.simulation._planning import KEPT, Rows
 

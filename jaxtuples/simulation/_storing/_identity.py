@@ -11,8 +11,8 @@ from typing import Any
 import equinox as eqx
 import jax
 
-from jaxtuples._fingerprint import digest_of_program, fingerprint, library_digest
-from jaxtuples._kernels.platforms import platform
+from jaxtuples._compiling import digest_of_program, fingerprint, library_digest
+from jaxtuples._system.platforms import platform
 from jaxtuples.simulation._planning import Plan, replicate
 
 Identity = dict[str, list[str]]  # For each kind of digest, where it holds and what it is.

@@ -11,7 +11,7 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtuples._fingerprint import Reading, digest_of
+from jaxtuples._compiling import Reading, digest_of
 
 # By path, such as "dgp.tau": text, a number, numbers that sum up an array, or None if unknown.
 Settings = dict[str, Any]

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxtuples._compiling import ONCE, jit_with
 from jaxtuples._kernels.linear import centre, matmul, safe_sqrt, whiten
 from jaxtuples._kernels.threefry import split
-from jaxtuples._status import Status
+from jaxtuples._messages.status import Status
 from jaxtuples.contrasts import Contrast
 from jaxtuples.designs import Allocation
 from jaxtuples.dgps import Process, Sample, takes_units_alone

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxtuples._checks import finite, floating, is_traced, whole_number
+from jaxtuples._checking.fields import traced_floats
+from jaxtuples._checking.shapes import finite, floating, is_traced, whole_number
 from jaxtuples._compiling import ONCE, UNSPLIT, jit_with, lenient
-from jaxtuples._fields import traced_floats
 from jaxtuples._kernels.linear import deviations, matmul, safe_divide
 from jaxtuples._kernels.threefry import fold_in
 from jaxtuples.contrasts import ContrastLike, as_contrast

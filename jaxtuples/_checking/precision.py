@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Num
 
-from jaxtuples._checks import unrounded
+from jaxtuples._checking.shapes import unrounded
 
 _NOTICEABLE = 1e-3  # Of a column's standard deviation.
 

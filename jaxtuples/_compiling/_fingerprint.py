@@ -38,7 +38,7 @@ def digest_of(value: Any) -> str:
 @functools.cache
 def library_digest() -> str:
     """Of jaxtuples' own source."""
-    sources = sorted(Path(__file__).parent.rglob("*.py"))
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
     return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()
 
 

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from jaxtuples._precision import warn_if_digits_are_lost
+from jaxtuples._checking.precision import warn_if_digits_are_lost
 
 Tree = TypeVar("Tree")
 

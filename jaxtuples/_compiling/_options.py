@@ -6,13 +6,13 @@ from typing import Any, ParamSpec, TypeVar, cast
 
 import jax
 
-from jaxtuples._checks import is_traced
-from jaxtuples._editions import Edition
-from jaxtuples._forks import refuse_if_forked
-from jaxtuples._hazards import explained
-from jaxtuples._kept import kept
-from jaxtuples._kernels import platforms
-from jaxtuples._skeleton import Skeleton
+from jaxtuples._checking.shapes import is_traced
+from jaxtuples._compiling._editions import Edition
+from jaxtuples._compiling._kept import kept
+from jaxtuples._compiling._skeleton import Skeleton
+from jaxtuples._messages.hazards import explained
+from jaxtuples._system import platforms
+from jaxtuples._system.forks import refuse_if_forked
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")

@@ -18,12 +18,12 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxtuples._atomic import write_atomically
-from jaxtuples._cache import enabled_folder
-from jaxtuples._checks import is_traced
-from jaxtuples._fingerprint import digest_of, library_digest
-from jaxtuples._kernels.platforms import has_accelerator, platform
-from jaxtuples._skeleton import Skeleton
+from jaxtuples._checking.shapes import is_traced
+from jaxtuples._compiling._cache import enabled_folder
+from jaxtuples._compiling._fingerprint import digest_of, library_digest
+from jaxtuples._compiling._skeleton import Skeleton
+from jaxtuples._system.atomic import write_atomically
+from jaxtuples._system.platforms import has_accelerator, platform
 
 _Kept = tuple["jax.export.Exported", Skeleton]
 

@@ -14,7 +14,7 @@ from jaxtuples._compiling import HOT, jit_with
 Parameters = TypeVar("Parameters")
 
 
-def minimize(loss: Callable[[Parameters, Any], Array], start: Parameters, data: Any) -> Parameters:
+def descend(loss: Callable[[Parameters, Any], Array], start: Parameters, data: Any) -> Parameters:
     """L-BFGS over the floating-point leaves of `start`."""
     from scipy import optimize  # Slow to import.
 

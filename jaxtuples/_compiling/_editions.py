@@ -11,7 +11,7 @@ import warnings
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
-from jaxtuples._fingerprint import Reading
+from jaxtuples._compiling._fingerprint import Reading
 
 Made = TypeVar("Made")
 

@@ -5,6 +5,8 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
+_OWN = {"TYPE_CHECKING", "on_first_use"}
+
 
 def on_first_use(
     package: str, **modules: list[str]
@@ -22,4 +24,4 @@ def on_first_use(
         home = importlib.import_module(f"{package}.{homes[name]}")
         return known.setdefault(name, home if name in modules else getattr(home, name))
 
-    return get, lambda: sorted({*known, *homes} - {"TYPE_CHECKING", "on_first_use"})
+    return get, lambda: sorted(filter(str.isidentifier, {*known, *homes} - _OWN))

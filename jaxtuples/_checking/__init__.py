@@ -1,0 +1,1 @@
+"""What users give: its shapes, its settings and its precision."""

@@ -1,0 +1,1 @@
+"""What users are told: phrases, tables, and the causes of failures with their remedies."""

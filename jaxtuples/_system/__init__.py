@@ -1,0 +1,1 @@
+"""What the library asks of Python, the operating system and the hardware."""
