@@ -86,18 +86,19 @@ def test_several_processes_get_the_least_worst_ratio_under_jit():
         i: jt.dgps.FromFunction(line, arms=2, covariates=2, parameters={"slopes": each})
         for i, each in enumerate(slopes)
     }
-    # With one column, an embedding is a direction, so all of them can be tried.
-    direction = jax.jit(lambda start: fit(dgps, 20, start=start))(np.array([[0.1], [1.0]]))
-    x = FRESH[..., :2].reshape(-1, 20, 2)
+    weights = jax.jit(lambda start: fit(dgps, 20, start=start))(np.array([0.1, 1.0]))
+    x = FRESH[:40, :, :2].reshape(-1, 20, 2)
+    pair = jax.jit(jax.vmap(lambda points: jt.matching.blocks(points, 2, metric="euclidean")))
 
-    def variances(direction):
-        matched = np.take_along_axis(x, (x @ direction).argsort(1)[..., None], 1) @ slopes.T
-        return 0.01 + np.mean((matched[:, ::2] - matched[:, 1::2]) ** 2, (0, 1)) / 2
+    def variances(weights):
+        pairs = np.asarray(pair(x * np.float32(weights)))
+        signals = (x @ slopes.T)[np.arange(len(x))[:, None, None], pairs]
+        return 0.01 + signals.var(2, ddof=1).mean((0, 1))
 
-    angles = np.linspace(0, np.pi / 2, 91)
-    tried = np.array([variances([np.cos(angle), np.sin(angle)]) for angle in angles])
+    # Only the ratio of two weights matters, so all of them can be tried.
+    tried = np.array([variances([1, ratio]) for ratio in [1e-3, *np.geomspace(0.1, 3, 15), 1e3]])
     own = tried.min(0)
-    assert (variances(direction[:, 0]) / own).max() < 1.1 * (tried / own).max(1).min()
+    assert (variances(weights) / own).max() < 1.1 * (tried / own).max(1).min()
 
 
 def uneven(x, arm, noise):
