@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 _NEWTON_STEPS = 8
 _CHI_NODES = (-28.0, 6.0, 384)  # In standard deviations of the logarithm, whose left tail is long.
+_F_NODES = (-28.0, 28.0, 2**16)  # Likewise.
 
 
 @jax.jit
@@ -41,9 +42,16 @@ def f_exceeds(statistic: Float[Array, "..."], top: Any, bottom: Any, alpha: floa
     """Whether `f_tail` is under `alpha`. Known degrees of freedom spare XLA the beta function."""
     if isinstance(top, jax.Array) or isinstance(bottom, jax.Array):
         return f_tail(statistic, top, bottom) < alpha
-    from scipy.special import fdtri  # Slow to import.
+    return statistic > _f_critical_value(top, bottom, alpha)
 
-    return statistic > float(fdtri(top, bottom, 1 - alpha))
+
+def _f_critical_value(top: float, bottom: float, alpha: float) -> float:
+    """To six digits, by the midpoint rule over log F. SciPy's is slow to import."""
+    edges = np.linspace(*_F_NODES) * (2 / top + 2 / bottom) ** 0.5
+    logs = (edges[:-1] + edges[1:]) / 2
+    heights = top / 2 * logs - (top + bottom) / 2 * np.log1p(top / bottom * np.exp(logs))
+    below = np.cumsum(np.exp(heights - heights.max()))
+    return float(np.exp(np.interp(1 - alpha, below / below[-1], edges[1:])))
 
 
 @jax.jit
