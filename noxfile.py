@@ -63,5 +63,5 @@ def newest(session: nox.Session) -> None:
 def cuda(session: nox.Session) -> None:
     """Compile for an H100 and check the budgets. It needs no GPU, but installs 4 GB."""
     session.install(LAZY, "-e", ".", "jax[cuda13]==0.10.2")  # The counts belong to one compiler.
-    command = ["python", "benchmarks/gpu_budgets.py", *session.posargs]
+    command = ["python", "-m", "benchmarks", "gpu_budgets", *session.posargs]
     session.run(*command, env={"JAX_PLATFORMS": "cpu"})

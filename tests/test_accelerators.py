@@ -6,13 +6,14 @@ from types import SimpleNamespace
 
 import chex
 import equinox as eqx
-import gpu_trips
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from accelerator_check import MOST_DRIFT, agreement
-from accelerator_jobs import (
+
+import jaxtuples as jt
+from benchmarks.timings import _gpu_trips as gpu_trips
+from benchmarks.timings._accelerator_jobs import (
     KEY,
     ON_THE_HOST,
     accelerators_branches,
@@ -21,8 +22,7 @@ from accelerator_jobs import (
     searches,
     tuning_step,
 )
-
-import jaxtuples as jt
+from benchmarks.timings.accelerator_check import MOST_DRIFT, agreement
 from jaxtuples import designs, estimators
 from jaxtuples._kernels.linear import whiten
 from jaxtuples._kernels.loops import repeat_while

@@ -5,7 +5,7 @@ import pytest
 from scipy import linalg, stats
 
 import jaxtuples as jt
-from benchmarks import yardstick
+from benchmarks.timings import yardstick
 from tests.helpers import blocked_experiment
 
 

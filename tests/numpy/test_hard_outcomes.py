@@ -4,11 +4,11 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from hard_cases import Case
-from hard_levels import rates
 from scipy import stats
 
 import jaxtuples.numpy as jtn
+from benchmarks.evidence._hard_cases import Case
+from benchmarks.evidence.hard_levels import rates
 from tests.conftest import data_file
 
 ARM = np.repeat(["control", "treated"], [400, 40])

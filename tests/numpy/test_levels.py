@@ -1,8 +1,9 @@
-"""A small part of `benchmarks/levels.py`."""
+"""A small part of `benchmarks/evidence/levels.py`."""
 
 import pytest
-from layouts import MAKE_UPS
-from levels import Cell, rates
+
+from benchmarks.evidence._layouts import MAKE_UPS
+from benchmarks.evidence.levels import Cell, rates
 
 pytestmark = pytest.mark.optimised
 

@@ -5,10 +5,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from accelerator_jobs import accelerators_branches, searches
 from jax.test_util import check_grads
 
 import jaxtuples as jt
+from benchmarks.timings._accelerator_jobs import accelerators_branches, searches
 from jaxtuples import theory, tuning
 from jaxtuples.contrasts import as_contrast
 from jaxtuples.tuning._embedding import _draws, _fit, _losses

@@ -1,0 +1,1 @@
+"""Measurements of speed, and simulations that check the statistics. Run `python -m benchmarks`."""

@@ -1,0 +1,1 @@
+"""Simulations of levels, coverage and precision. Their results do not depend on the load."""

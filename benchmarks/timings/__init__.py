@@ -1,0 +1,1 @@
+"""Time, memory and compiled cost. Run these while nothing else uses the machine."""
