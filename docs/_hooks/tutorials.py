@@ -16,6 +16,7 @@ from jaxtuples.cli import main
 
 _EXAMPLE = re.compile(r"^```(python|sh)\n(.*?)^```\n", re.M | re.S)
 _FIGURES = "*.png"
+_WARNING = "jaxtuples: warning:"
 
 
 def on_files(files: Files, config: Any) -> Files:
@@ -47,14 +48,16 @@ def _with_results(text: str, title: str) -> tuple[str, dict[str, bytes]]:
 
 
 def _run(kind: str, code: str, namespace: dict[str, Any]) -> str:
-    """What it prints. An error or a warning fails the build."""
+    """What a terminal would show. An error or a warning fails the build."""
     with (
         contextlib.redirect_stdout(io.StringIO()) as printed,
+        contextlib.redirect_stderr(printed),
         warnings.catch_warnings(action="error"),
     ):
         if kind == "python":
             exec(code, namespace)
-        for command in code.splitlines() if kind == "sh" else ():
-            if main(shlex.split(command)[1:]):
-                raise RuntimeError(f"A tutorial's command failed: {command}")
+        for command in code.replace("\\\n", "").splitlines() if kind == "sh" else ():
+            # A command prints its warnings about the data, and carries on.
+            if main(shlex.split(command)[1:]) or _WARNING in printed.getvalue():
+                raise RuntimeError(f"A tutorial's command failed: {command}\n{printed.getvalue()}")
     return printed.getvalue().rstrip()
