@@ -5,6 +5,7 @@ import io
 import re
 import shlex
 import tempfile
+import textwrap
 import warnings
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from jaxtuples.cli import main
 
 _EXAMPLE = re.compile(r"^```(python|sh)\n(.*?)^```\n", re.M | re.S)
 _FIGURES = "*.png"
+_WIDTH = 88  # The letters of output that fit across a page.
 _WARNING = "jaxtuples: warning:"
 
 
@@ -60,4 +62,9 @@ def _run(kind: str, code: str, namespace: dict[str, Any]) -> str:
             # A command prints its warnings about the data, and carries on.
             if main(shlex.split(command)[1:]) or _WARNING in printed.getvalue():
                 raise RuntimeError(f"A tutorial's command failed: {command}\n{printed.getvalue()}")
-    return printed.getvalue().rstrip()
+    return "\n".join(map(_fitted, printed.getvalue().rstrip().splitlines()))
+
+
+def _fitted(line: str) -> str:
+    """Sentences wrap. The rows of a table, whose columns are two spaces apart, stay whole."""
+    return line if "  " in line else textwrap.fill(line, _WIDTH)
