@@ -10,9 +10,8 @@ def normal_quadrature(
     count: int, shift: Float[ArrayLike, "..."] = 0.5
 ) -> tuple[Float[Array, "count ..."], Float[Array, "count ..."]]:
     """Evenly spaced nodes for a standard normal, which unlike Gauss-Hermite cope with kinks."""
-    nodes = jnp.add.outer(jnp.arange(count, dtype=float) - count / 2, jnp.asarray(shift)) * (
-        16 / count
-    )
+    steps = jnp.add.outer(jnp.arange(count, dtype=float) - count / 2, jnp.asarray(shift))
+    nodes = steps * (16 / count)
     weights = jnp.exp(-(nodes**2) / 2)
     return nodes, weights / weights.sum(0)
 

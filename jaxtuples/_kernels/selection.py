@@ -24,13 +24,17 @@ def rough_smallest(values: Float[Array, "rows columns"], count: int) -> Int[Arra
     rows, length = values.shape
     salt = jnp.arange(rows, dtype=jnp.int32)
     packed = pack(values, jnp.arange(length, dtype=jnp.int32) ^ salt[:, None], length)
+    return unpack(smallest(packed, count), length) ^ salt
+
+
+def smallest(packed: Float32[Array, "rows columns"], count: int) -> Float32[Array, "count rows"]:
+    """Each row's `count` smallest distinct values, in order."""
 
     def next_smallest(last: Array, _: object) -> tuple[Array, Array]:
-        smallest = jnp.where(packed > last[:, None], packed, jnp.inf).min(1)
-        return smallest, smallest
+        least = jnp.where(packed > last[:, None], packed, jnp.inf).min(1)
+        return least, least
 
-    _, smallest = short_scan(next_smallest, jnp.full(rows, -jnp.inf, jnp.float32), count)
-    return unpack(smallest, length) ^ salt
+    return short_scan(next_smallest, jnp.full(len(packed), -jnp.inf, jnp.float32), count)[1]
 
 
 def winners(

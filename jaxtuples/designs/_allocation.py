@@ -85,3 +85,14 @@ class Allocation:
     @property
     def _arms(self) -> Int[np.ndarray, " size"]:
         return np.repeat(np.arange(self.arms, dtype=np.int32), self.counts)
+
+
+def equal_arms(design: object, arms: Arms) -> Allocation:
+    """One slot for each arm. Unequal arms would lose the symmetry that makes chances exact."""
+    allocation = Allocation.of(arms)
+    if not isinstance(allocation.counts, int):
+        raise ValueError(
+            f"{type(design).__name__} needs arms of equal size, not {allocation.counts}. Give it "
+            f"the number of arms, or use BalancedTuples({allocation.counts})."
+        )
+    return Allocation.of(allocation.arms)

@@ -154,9 +154,8 @@ class ConfoundedBlocks(FractionalDesign):
             )
         spare_key, draw_key = split(key)
         whole = len(blocks) // kinds * kinds
-        if whole < len(
-            blocks
-        ):  # Those that fill no replicate count for less, so chance picks them.
+        # Those that fill no replicate count for less, so chance picks them.
+        if whole < len(blocks):
             is_spare = permutation(spare_key, len(blocks)) >= whole
             blocks = take(blocks, argsort(is_spare.astype(jnp.int32)))
         blocks = jnp.concatenate([matching.in_groups(blocks[:whole], kinds), blocks[whole:]])

@@ -13,9 +13,10 @@ from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.sorting import argsort
 from jaxtuples._kernels.threefry import fast, fold_in
 from jaxtuples._messages.status import Status, flag
+from jaxtuples.designs._allocation import equal_arms
 from jaxtuples.designs._assignment import Assignment
 from jaxtuples.designs._design import AllocatedDesign
-from jaxtuples.designs._rivals import equal_arms, without_shuffles
+from jaxtuples.designs._shuffles import MINIMIZED
 
 _USUAL_QUANTILES = 3
 
@@ -49,7 +50,7 @@ class Minimization(AllocatedDesign):
 
     chance: Float[ArrayLike, ""]
     cuts: Float[ArrayLike, "#covariates cuts"] | None
-    levels: int = eqx.field(static=True)
+    _levels: int = eqx.field(static=True)
 
     def __init__(
         self,
@@ -64,10 +65,10 @@ class Minimization(AllocatedDesign):
             raise ValueError(f"chance must lie between 1/{self.arms} and 1, not {chance!r}.")
         if cuts is None:
             quantiles = _USUAL_QUANTILES if quantiles is None else quantiles
-            self.cuts, self.levels = None, whole_number("quantiles", quantiles, least=2)
+            self.cuts, self._levels = None, whole_number("quantiles", quantiles, least=2)
         elif quantiles is None:
             self.cuts = _table_of_cuts(cuts)
-            self.levels = self.cuts.shape[1] + 1
+            self._levels = self.cuts.shape[1] + 1
         else:
             raise ValueError("Give either cuts or quantiles, and not both.")
 
@@ -79,11 +80,11 @@ class Minimization(AllocatedDesign):
 def _draw(design: Minimization, key: PRNGKeyArray, x: Float[Array, "units p"]) -> Assignment:
     x, (units, width) = lax.stop_gradient(x), x.shape
     if design.cuts is None:
-        cuts = jax.vmap(_quantiles, (1, None))(x, design.levels)
+        cuts = jax.vmap(_quantiles, (1, None))(x, design._levels)
     elif len(cuts := jnp.asarray(design.cuts, x.dtype)) not in (1, width):
         raise ValueError(f"cuts has {len(cuts)} rows, but there are {width} covariates.")
     level = (x[:, :, None] >= cuts).sum(2)
-    is_at = level[:, :, None] == np.arange(design.levels)
+    is_at = level[:, :, None] == np.arange(design._levels)
 
     def luck(unit: Array) -> Float[Array, " arms+1"]:  # Its own key, whatever rows follow.
         return jax.random.uniform(fast(fold_in(key, unit)), (design.arms + 1,), jnp.float32)
@@ -97,7 +98,7 @@ def _draw(design: Minimization, key: PRNGKeyArray, x: Float[Array, "units p"]) -
         status=flag(~jnp.isfinite(x).all(), Status.NOT_FINITE),
         estimator="regression",
         balanced=is_at[:, :, 1:].reshape(units, -1).astype(x.dtype),
-    )._marked(without_shuffles(design))
+    )._marked(MINIMIZED)
 
 
 def _in_turn(

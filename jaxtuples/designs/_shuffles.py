@@ -42,6 +42,10 @@ PAIRED_ON_A_FACTOR = Shuffles(
     False, f"Shuffles are not draws of FactorPairs, since they would break its pairs. {_REMEDY}"
 )
 BALANCED = Shuffles(False, f"Shuffles within blocks are not draws of a balanced design. {_REMEDY}")
+MINIMIZED, WALKED = (
+    Shuffles(False, f"Shuffles are not draws of {name}, since they undo its balance. {_REMEDY}")
+    for name in ("Minimization", "GramSchmidtWalk")
+)
 NESTED = Shuffles(
     False, f"Shuffles are not draws of a split plot, since they would break its clusters. {_REMEDY}"
 )

@@ -67,10 +67,10 @@ class SplitPlot(AllocatedDesign):
     """
 
     matcher: Matcher
-    cluster: Int[Array, " units"] | None
-    stratum: Int[Array, " clusters"] | None
-    table: ArmTable = eqx.field(static=True)
-    cluster_size: int | None = eqx.field(static=True)
+    _cluster: Int[Array, " units"] | None
+    _stratum: Int[Array, " clusters"] | None
+    _table: ArmTable = eqx.field(static=True)
+    _cluster_size: int | None = eqx.field(static=True)
     _counts: tuple[_Counts, _Counts] | None = eqx.field(static=True, repr=False)
 
     def __init__(
@@ -91,26 +91,26 @@ class SplitPlot(AllocatedDesign):
                 "A split plot needs a factor for whole clusters and another for the units within "
                 f"them. Name some of {', '.join(chosen.names)} as cluster_factors, but not all."
             )
-        self.table, self.allocation = arm_table(chosen, positions), Allocation.of(chosen.arms)
+        self._table, self.allocation = arm_table(chosen, positions), Allocation.of(chosen.arms)
         self.matcher = Matcher(method, metric, embedding, None, 1)
-        self.cluster = self.stratum = self.cluster_size = self._counts = None
+        self._cluster = self._stratum = self._cluster_size = self._counts = None
         if isinstance(cluster, numbers.Integral):
-            self.cluster_size = whole_number("cluster", cluster)
+            self._cluster_size = whole_number("cluster", cluster)
             if strata is None:
                 return
             cluster = np.repeat(np.arange(block_count(len(strata), int(cluster))), int(cluster))
         one_per_unit("cluster", cluster, np.size(cluster))
-        self.cluster = stratum_codes(cluster)
+        self._cluster = stratum_codes(cluster)
         _, first, codes, sizes = np.unique(cluster, True, True, True)
         if len(set(sizes.tolist())) == 1:
-            self.cluster_size = int(sizes[0])
+            self._cluster_size = int(sizes[0])
         stratum = np.zeros(len(sizes), np.int32)
         if strata is not None:
             one_per_unit("strata", strata, len(codes))
             labels = np.unique(strata, return_inverse=True)[1]
             if (labels != (stratum := labels[first])[codes]).any():
                 raise ValueError("A cluster must lie in one stratum. Give its units one label.")
-            self.stratum = jnp.asarray(stratum, jnp.int32)
+            self._stratum = jnp.asarray(stratum, jnp.int32)
         self._counts = self._counted(np.bincount(stratum), sizes)
 
     def __call__(self, key: PRNGKeyArray, covariates: Float[ArrayLike, "units ..."]) -> Assignment:
@@ -122,10 +122,20 @@ class SplitPlot(AllocatedDesign):
         """The same assignment, with the clusters' draw and the units' that it is made of."""
         return _draw(self, key, covariate_matrix(covariates))
 
+    @property
+    def _step(self) -> int:
+        """The units in one block of clusters."""
+        if self._cluster is not None or self._cluster_size is None:
+            raise ValueError(
+                "This SplitPlot has a label for each unit, so its number of units cannot vary. "
+                "Give cluster= the number of units in a cluster, and leave out strata=."
+            )
+        return len(self._table) * self._cluster_size
+
     def _counted(
         self, in_strata: Int[np.ndarray, " strata"], in_clusters: Int[np.ndarray, " clusters"]
     ) -> tuple[_Counts, _Counts]:
-        rows, columns = np.shape(self.table)
+        rows, columns = np.shape(self._table)
         if (in_strata // rows).sum() < 2:
             raise ValueError(
                 f"The cluster factors have {rows} combinations, so a variance needs two blocks of "
@@ -140,13 +150,13 @@ class SplitPlot(AllocatedDesign):
         return _Counts.of(in_strata, rows), _Counts.of(in_clusters, columns)
 
     def _layout(self, units: int) -> tuple[Int[Array, " units"], _Counts, _Counts]:
-        if self.cluster is not None and self._counts is not None:
-            one_per_unit("cluster", self.cluster, units)
-            return self.cluster, *self._counts
-        assert self.cluster_size is not None
-        clusters = block_count(units, self.cluster_size)
-        counts = self._counted(np.array([clusters]), np.full(clusters, self.cluster_size))
-        return jnp.arange(units, dtype=jnp.int32) // self.cluster_size, *counts
+        if self._cluster is not None and self._counts is not None:
+            one_per_unit("cluster", self._cluster, units)
+            return self._cluster, *self._counts
+        assert self._cluster_size is not None
+        clusters = block_count(units, self._cluster_size)
+        counts = self._counted(np.array([clusters]), np.full(clusters, self._cluster_size))
+        return jnp.arange(units, dtype=jnp.int32) // self._cluster_size, *counts
 
 
 @jit_with(HOT)
@@ -162,11 +172,11 @@ def _draw(
     gaps = points - take(anchors, cluster)
     offsets = repeatable_sums(gaps, cluster, outer.items) / sizes
     centres = anchors + offsets
-    if design.cluster_size is None and design.matcher.method != "sort":
+    if design._cluster_size is None and design.matcher.method != "sort":
         centres = jnp.hstack([centres, sizes])
-    plots = WholePlots(cluster, outer.items, design.table)
+    plots = WholePlots(cluster, outer.items, design._table)
     (rows, columns), keys = plots.table.shape, split(key)
-    whole = _stage(keys[0], design.matcher, centres, design.stratum, outer, rows)
+    whole = _stage(keys[0], design.matcher, centres, design._stratum, outer, rows)
     part = _stage(keys[1], design.matcher, gaps - take(offsets, cluster), cluster, inner, columns)
     blocks = (outer.items - outer.left) // rows
     drawn = Assignment(
@@ -211,7 +221,10 @@ def _stage(
 def _leftovers_last(
     key: PRNGKeyArray, group: Int[Array, " items"], groups: int, size: int
 ) -> tuple[Int[Array, " items"], Int[Array, " items"]]:
-    """The items, ending with a random choice that fill no block, and their ranks in their group."""
+    """The items, ending with a random choice that fill no block, and their ranks in their group.
+
+    `assign_with_leftovers` chooses in the same way, but in NumPy, which has no sorts to compile.
+    """
     order = permutation(key, len(group))
     order = take(order, argsort(take(group, order)))
     own, counts = take(group, order), jnp.bincount(group, length=groups).astype(jnp.int32)

@@ -17,9 +17,10 @@ from jaxtuples._kernels.sorting import argsort
 from jaxtuples._kernels.sweep import sweep_inverse
 from jaxtuples._kernels.threefry import fast, split
 from jaxtuples._messages.status import Status, flag
+from jaxtuples.designs._allocation import equal_arms
 from jaxtuples.designs._assignment import Assignment
 from jaxtuples.designs._design import AllocatedDesign
-from jaxtuples.designs._rivals import equal_arms, without_shuffles
+from jaxtuples.designs._shuffles import WALKED
 
 _STEPS_AN_INVERSE = 128  # Rank-one updates gather rounding error, so the inverse starts afresh.
 _LEAST_ROOM = 1e-20
@@ -88,7 +89,7 @@ def _draw(design: GramSchmidtWalk, key: PRNGKeyArray, x: Float[Array, "units p"]
         status=flag(~is_finite, Status.NOT_FINITE),
         estimator="regression",
         balanced=x,
-    )._marked(without_shuffles(design))
+    )._marked(WALKED)
 
 
 def _divide(

@@ -123,7 +123,6 @@ def equally_weighted(
     noises: tuple[int, ...] = (),
 ) -> tuple[Sample, Float[Array, " nodes"]]:
     """The quadrature that gives each row the same weight."""
-    noise = jnp.zeros(len(covariates), covariates.dtype)
-    return Sample(
-        covariates, jnp.zeros((len(noise), *noises), noise.dtype), latent
-    ), noise + 1 / len(noise)
+    rows, dtype = len(covariates), covariates.dtype
+    nodes = Sample(covariates, jnp.zeros((rows, *noises), dtype), latent)
+    return nodes, jnp.zeros(rows, dtype) + 1 / rows

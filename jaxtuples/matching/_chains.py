@@ -15,12 +15,11 @@ from jaxtuples._kernels.loops import branch, short_scan
 from jaxtuples._kernels.selection import pack, unpack
 from jaxtuples.matching._geometry import FORBIDDEN
 from jaxtuples.matching._neighbours import Neighbours
-from jaxtuples.matching._pairing import TEMPERS, scramble
+from jaxtuples.matching._pairing import ROUNDING, TEMPERS, urges
 
 Cost = Callable[[Int[Array, "..."], Int[Array, "..."]], Float32[Array, "..."]]
 
 CHAINS, _LINKS, _LEAPS = 32, 10, 3
-_ROUNDING = 2.0**-17
 _count = functools.partial(jnp.arange, dtype=jnp.int32)
 _SLOTS = 2**12  # Pairs are claimed modulo this, so that a round costs the same in any sample.
 
@@ -74,12 +73,12 @@ def exchange(
         taken, price, saved, closing = (
             take(values.ravel(), choice) for values in (options, price, saved, closing)
         )
-        running += jnp.where(best > -FORBIDDEN / 2, saved - saved * _ROUNDING - price, -FORBIDDEN)
+        running += jnp.where(best > -FORBIDDEN / 2, saved - saved * ROUNDING - price, -FORBIDDEN)
         return (taken, running, visited), (taken, price, closing, running - closing)
 
     saved = take(paid, waiting)
     visited = jnp.full((_LINKS + 1, CHAINS), -1, jnp.int32)
-    start = waiting, saved - saved * _ROUNDING, visited
+    start = waiting, saved - saved * ROUNDING, visited
     taken, price, closing, gains = short_scan(step, start, _LINKS)[1]
     best = pack(gains, link[:-1], _LINKS).max(0)
     last = unpack(best, _LINKS) + 1
@@ -100,7 +99,6 @@ def exchange(
 def costly(
     paid: Float32[Array, " n"], least: Float32[Array, " n"], number: Int[Array, ""]
 ) -> Int[Array, " chains"]:
-    """Items to start from: by chance, but mostly those that pay well above the least they could."""
-    index = _count(len(paid))
-    urge = (paid - least + paid / 8) * scramble(index + number * len(paid)) ** 8
-    return unpack(pack(urge, index, len(paid)).reshape(-1, CHAINS).max(0), len(paid))
+    """Items to start from: that of the greatest urge, for each index modulo `CHAINS`."""
+    packed = pack(urges(paid, least, number), _count(len(paid)), len(paid))
+    return unpack(packed.reshape(-1, CHAINS).max(0), len(paid))

@@ -16,7 +16,7 @@ from jaxtuples._system.platforms import by_platform
 Embedding = Float[Array, "covariates ..."] | Callable[[Array], Array]
 
 FORBIDDEN = 1e30
-_MOST_COLUMNS_UNROLLED = 12
+MOST_COLUMNS_UNROLLED = 12
 
 
 def embed(x: Float[Array, "units covariates"], embedding: Embedding | None) -> Array:
@@ -43,6 +43,15 @@ def coordinates(x: Float[Array, "units p"], metric: str) -> Float[Array, "units 
     return safe_divide(centred, jnp.abs(centred).max())
 
 
+def centres(
+    points: Float[Array, "units p"],
+    strata: Int[Array, " units"] | None,
+    groups: Int[Array, "groups size"],
+) -> tuple[Float[Array, "groups p"], Int[Array, " groups"] | None]:
+    """Each group's mean and stratum, by which groups are matched as units are."""
+    return take(points, groups).mean(1), None if strata is None else take(strata, groups[:, 0])
+
+
 def sum_over_columns(
     term: Callable[..., Array], start: Float[Array, "m n"], *tables: Float[Array, "_ p"]
 ) -> Float[Array, "m n"]:
@@ -53,7 +62,7 @@ def sum_over_columns(
 
     def transposed() -> Array:
         columns = unfused(lambda *tables: [table.T for table in tables], *tables)
-        if len(columns[0]) <= _MOST_COLUMNS_UNROLLED:
+        if len(columns[0]) <= MOST_COLUMNS_UNROLLED:
             return unrolled(columns)
         total, _ = lax.scan(lambda part, each: (part + term(*each), None), start, columns, unroll=4)
         return total

@@ -9,8 +9,8 @@ from jaxtyping import Array, Float, Float32, Int
 
 from jaxtuples._kernels.indexing import take
 from jaxtuples._system.platforms import by_platform
+from jaxtuples.matching._geometry import MOST_COLUMNS_UNROLLED
 
-_MOST_COLUMNS_UNROLLED = 12
 DIAMETER = 2.0  # Points lie within the unit ball.
 BARRIER = 64 * DIAMETER**2  # More than any chain of exchanges can save.
 
@@ -38,7 +38,7 @@ class Items(NamedTuple):
     @property
     def is_narrow(self) -> bool:
         """Whether `between` is one expression, which a minimum can take in without a table."""
-        return self.points.shape[-1] <= _MOST_COLUMNS_UNROLLED
+        return self.points.shape[-1] <= MOST_COLUMNS_UNROLLED
 
     def columns(self) -> "Columns":
         """The same, laid out for arithmetic on many at once."""
@@ -66,7 +66,7 @@ def between(first: Columns, second: Columns) -> Float32[Array, "..."]:
     def add(total: Array, columns: tuple[Array, Array]) -> tuple[Array, None]:
         return total + square(columns[0] - columns[1]), None
 
-    if len(first.points) > _MOST_COLUMNS_UNROLLED:
+    if len(first.points) > MOST_COLUMNS_UNROLLED:
         return lax.scan(add, total, (first.points, second.points), unroll=4)[0]
     for columns in zip(first.points, second.points, strict=True):
         total, _ = add(total, columns)

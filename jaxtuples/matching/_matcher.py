@@ -26,7 +26,7 @@ from jaxtuples._kernels.sorting import argsort
 from jaxtuples._messages.status import Status, first_failure, flag
 from jaxtuples.matching._axes import Axes, find_axes
 from jaxtuples.matching._exact import optimal_pairs
-from jaxtuples.matching._geometry import coordinates, embed
+from jaxtuples.matching._geometry import centres, coordinates, embed
 from jaxtuples.matching._pairing import search_pairs
 from jaxtuples.matching._quick_tree import Cut, QuickTree
 from jaxtuples.matching._split import split_blocks
@@ -130,16 +130,13 @@ class Matching:
         """Some of these blocks, given in their order, so that each `count` in a row are close."""
         if (method := self._method(blocks.shape[1])) == "sort":
             return blocks
-        centres = take(self._points, blocks).mean(1)
-        strata = None if self._strata is None else take(self._strata, blocks[:, 0])
+        means, strata = centres(self._points, self._strata, blocks)
         if method == "strips":
-            return take(
-                blocks, strip_blocks(find_axes(centres, "euclidean"), strata, count).ravel()
-            )
+            return take(blocks, strip_blocks(find_axes(means, "euclidean"), strata, count).ravel())
         if strata is not None:  # A stratum need not fill whole groups, so it is only far.
-            centres = jnp.column_stack([centres, jnp.linalg.norm(jnp.ptp(centres, 0)) * strata])
+            means = jnp.column_stack([means, jnp.linalg.norm(jnp.ptp(means, 0)) * strata])
         cut = Cut(count, refine=False)
-        return take(blocks, QuickTree(centres, None, [cut]).blocks(cut).ravel())
+        return take(blocks, QuickTree(means, None, [cut]).blocks(cut).ravel())
 
     def _blocks(self, size: int) -> Int[Array, "blocks size"]:
         block_count(len(self._x), size)

@@ -8,8 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float32, Int
 
 from jaxtuples._kernels.indexing import take
-from jaxtuples._kernels.loops import short_scan
-from jaxtuples._kernels.selection import unpack
+from jaxtuples._kernels.selection import smallest, unpack
 from jaxtuples._system.platforms import by_platform
 from jaxtuples.matching._geometry import FORBIDDEN
 from jaxtuples.matching._items import Items, between_few, cut, paste, runs
@@ -61,12 +60,7 @@ def _in_window(window: Items, listed: Bool[Array, " n"], count: Int[Array, ""]) 
     def nearest(own: Int[Array, " rows"]) -> Neighbours:
         # One survivor from each residue of the index leaves few to select from.
         best = nearest_by_residue(window, own, listed, (jnp.int32(0), tiles))
-
-        def next_nearest(last: Array, _: object) -> tuple[Array, Array]:
-            least = jnp.where(best > last[:, None], best, jnp.inf).min(1)
-            return least, least
-
-        rough = short_scan(next_nearest, jnp.zeros(len(own), jnp.float32), _NEIGHBOURS)[1].T
+        rough = smallest(best, _NEIGHBOURS).T
         which, is_filled = unpack(rough, length), (rough < FORBIDDEN / 2) & (own < count)[:, None]
         costs = between_few(window, own[:, None], which)
         return Neighbours(which, jnp.where(is_filled, costs, FORBIDDEN))

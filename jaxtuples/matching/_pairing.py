@@ -27,7 +27,7 @@ _FEWEST_CHAINS, _ITEMS_A_CHAIN = 40, 18
 TEMPERS = np.array(
     [(1, 1 / 32), (1, 1 / 8), (1, 1 / 4), (1, 1 / 2), (1, 1), (2, 1 / 2), (2, 1)], np.float32
 )
-_ROUNDING = 2.0**-17
+ROUNDING = 2.0**-17  # Taken off each saving, so that rounding cannot pass for a gain.
 
 
 def search_pairs(costs: Float[Array, "n n"]) -> Int[Array, "pairs 2"]:
@@ -42,8 +42,7 @@ def search_pairs(costs: Float[Array, "n n"]) -> Int[Array, "pairs 2"]:
 
     def improve(mate: Array, number: Array) -> tuple[Array, None]:
         paid = _lookup(costs, index, mate)
-        luck = scramble(index + number * items) ** 8
-        _, waiting = lax.top_k((paid - least + paid / 8) * luck, chains)
+        _, waiting = lax.top_k(urges(paid, least, number), chains)
         greed, homing = take(TEMPERS, (number + index[:chains]) % len(TEMPERS)).T[:, :, None]
         appeal = greed * paid - homing * _lookup(costs, waiting[:, None], mate)
         return _close(costs, mate, _grow(costs, mate, waiting, appeal, length)), None
@@ -82,7 +81,7 @@ def _close(
     waiting, tails = heads[0], take(mate, heads)
     pairs, link = jnp.minimum(heads, tails), np.arange(len(heads))[:, None]
     saved = _lookup(costs, heads, tails)
-    saved -= saved * _ROUNDING
+    saved -= saved * ROUNDING
     steps = saved[1:] - _lookup(costs, tails[:-1], heads[1:])
     _, running = lax.scan(lambda total, step: (total + step, total + step), saved[0], steps)
     gains = running - _lookup(costs, tails[1:], waiting)
@@ -97,7 +96,15 @@ def _lookup(table: Array, rows: Array, columns: Array) -> Array:
     return take(table.ravel(), rows * table.shape[1] + columns)
 
 
-def scramble(counter: Int[Array, " n"]) -> Float[Array, " n"]:
+def urges(
+    paid: Float[Array, " n"], least: Float[Array, " n"], number: Int[Array, ""]
+) -> Float[Array, " n"]:
+    """To start a chain in this round: by chance, but most for those that pay above their least."""
+    index = jnp.arange(len(paid), dtype=jnp.int32)
+    return (paid - least + paid / 8) * _scramble(index + number * len(paid)) ** 8
+
+
+def _scramble(counter: Int[Array, " n"]) -> Float[Array, " n"]:
     """Fixed numbers in (0, 1] that look random: matching takes no key."""
     word = counter.astype(jnp.uint32) * jnp.uint32(0x9E3779B1)
     word = (word ^ word >> 15) * jnp.uint32(0x85EBCA77)

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxtuples._kernels.batching import sequential_on_cpu
 from jaxtuples._kernels.indexing import take
+from jaxtuples.matching._geometry import centres
 from jaxtuples.matching._items import Items, in_unit_ball
 from jaxtuples.matching._pairing import search_pairs
 from jaxtuples.matching._quick import capacity_for, order_in_pairs
@@ -97,7 +98,7 @@ def _orders(
 
         def from_cut(cut: Cut, orders: Array, *_: object) -> tuple[Array, Items]:
             groups = _regroup(points, strata, orders[cut.level], cut)
-            return groups.ravel(), Items(*_centres(*own, groups)).padded(capacity)
+            return groups.ravel(), Items(*centres(*own, groups)).padded(capacity)
 
         def step(state: tuple[Array, Items], task: tuple[Array, ...]) -> tuple[tuple, None]:
             (orders, items), (size, kind, row) = state, task
@@ -125,16 +126,8 @@ def _regroup(
     """A level's groups, joined by the size's odd factor, and refined if that is wanted."""
     groups, odd = order.reshape(-1, 2**cut.level), cut.size >> cut.level
     if odd > 1 and len(groups) > _MOST_TO_GROUP_AT_ONCE:
-        groups = take(groups, split_blocks(*_centres(points, strata, groups), odd))
+        groups = take(groups, split_blocks(*centres(points, strata, groups), odd))
     elif 1 < odd < len(groups):
-        groups = take(groups, dense_order(*_centres(points, strata, groups), odd, search_pairs))
+        groups = take(groups, dense_order(*centres(points, strata, groups), odd, search_pairs))
     groups = groups.reshape(-1, cut.size)
     return swap_units(points, strata, groups, _SWEEPS) if cut.refine else groups
-
-
-def _centres(
-    points: Float[Array, "units p"],
-    strata: Int[Array, " units"] | None,
-    groups: Int[Array, "groups size"],
-) -> tuple[Float[Array, "groups p"], Int[Array, " groups"] | None]:
-    return take(points, groups).mean(1), None if strata is None else take(strata, groups[:, 0])

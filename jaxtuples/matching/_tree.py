@@ -1,4 +1,8 @@
-"""Recursive pairing: units into pairs, pairs into fours, and so on."""
+"""Recursive pairing from a table of all costs: units into pairs, pairs into fours, and so on.
+
+`"pairing"`, `"refined"`, `"exact"` and `"split"` use this tree, in which each level has its own
+shape. `_quick_tree` averages and breaks ties in another way, so neither gives the other's blocks.
+"""
 
 import functools
 from collections.abc import Callable
@@ -10,7 +14,7 @@ from jaxtyping import Array, Float, Int
 from jaxtuples._kernels.batching import sequential_on_cpu
 from jaxtuples._kernels.indexing import take
 from jaxtuples._system.platforms import by_platform
-from jaxtuples.matching._geometry import FORBIDDEN, costs, rows_of_costs
+from jaxtuples.matching._geometry import FORBIDDEN, centres, costs, rows_of_costs
 from jaxtuples.matching._greedy import greedy_groups, outermost_first
 from jaxtuples.matching._swaps import swap_units
 
@@ -45,9 +49,8 @@ class Tree:
         """The groups, ordered so that each run of `count` is close."""
         if len(groups) <= count:
             return groups
-        strata = None if self._strata is None else take(self._strata, groups[:, 0])
-        centres = take(self._points, groups).mean(1)
-        return take(groups, dense_order(centres, strata, count, self._pair))
+        means, strata = centres(self._points, self._strata, groups)
+        return take(groups, dense_order(means, strata, count, self._pair))
 
 
 @functools.partial(jax.jit, static_argnames=("count", "pair"))

@@ -14,7 +14,6 @@ from jaxtuples._checking.shapes import is_traced, is_transformed
 from jaxtuples._compiling import Edition
 from jaxtuples._messages.status import Status
 from jaxtuples._system.platforms import platform
-from jaxtuples.estimators import OnHost
 from jaxtuples.simulation._diagnosing import (
     Labels,
     Stream,
@@ -32,6 +31,7 @@ from jaxtuples.simulation._planning import (
     Rows,
     Scenario,
     find_truths,
+    hosted_part,
     refuse_unsound,
     warn_if_rounded,
 )
@@ -43,6 +43,8 @@ from jaxtuples.simulation._running import (
     collect,
     on_platform_of,
     run_traced,
+    single_key,
+    splittable,
 )
 from jaxtuples.simulation._storing import Checkpoint, identify
 from jaxtuples.theory import warn_if_copies
@@ -60,17 +62,14 @@ class Job:
     ):
         if not scenarios:
             raise ValueError("There is nothing to simulate: a mapping is empty.")
-        self._key, self._names, self._options = _single_key(key), list(scenarios), options
+        self._key, self._names, self._options = single_key(key), list(scenarios), options
         self._labels = [
             Labels.of(
                 scenario, options.units, {"scenario": name} if labels is None else labels[name]
             )
             for name, scenario in scenarios.items()
         ]
-        self._functions = [
-            scenario.estimator.function if isinstance(scenario.estimator, OnHost) else None
-            for scenario in scenarios.values()
-        ]
+        self._functions = [hosted_part(scenario.estimator) for scenario in scenarios.values()]
         plan = Plan(
             list(scenarios.values()),
             options.units,
@@ -128,7 +127,7 @@ class Job:
 
     @explaining_lost_hosts()
     def _start(self) -> None:
-        options, key = self._options, _splittable(self._key)
+        options, key = self._options, splittable(self._key)
         if options.checkpoint is not None:
             values = [truth.values for truth in self._truths]
             settings = checkpoint_settings(
@@ -153,7 +152,7 @@ class Job:
     def _traced(self, hosting: Hosting) -> Studies:
         plan, replications = self._plan, self._options.replications
         chunk = chunk_of(plan, replications, platform(), self._options.chunk)
-        key, start = _splittable(self._key), self._options.start
+        key, start = splittable(self._key), self._options.start
         found = hosting.note(plan.by_scenario(run_traced(plan, key, replications, chunk, start)))
         rows = [
             each._replace(status=jnp.where(truth.is_sound, each.status, int(Status.UNKNOWN_TRUTH)))
@@ -221,19 +220,3 @@ class Job:
             dataclasses.replace(labels, settings=settings)
             for labels, settings in zip(self._labels, found, strict=True)
         ]
-
-
-def _single_key(key: Any) -> PRNGKeyArray:
-    dtype = getattr(key, "dtype", None)
-    if dtype == np.uint32 and key.ndim == 1:
-        return jax.random.wrap_key_data(key)
-    if dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key) or key.ndim:
-        raise TypeError(f"key must be one JAX key, such as jax.random.key(0), not {key!r}.")
-    return key
-
-
-def _splittable(key: PRNGKeyArray) -> PRNGKeyArray:
-    """Under `vmap` an rbg key draws for its whole batch, so results would depend on the chunk."""
-    if "rbg" not in str(jax.random.key_impl(key)):
-        return key
-    return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="threefry2x32")

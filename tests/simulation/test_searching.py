@@ -176,3 +176,15 @@ def test_what_cannot_be_searched_is_refused():
     frozen = jt.dgps.FromFunction(lambda x, arm, _: arm + np.random.normal(size=len(x)), arms=2)
     with pytest.raises(ValueError, match="noise"):
         required_units(KEY, frozen, COINS, NU)
+
+
+def test_a_split_plot_grows_by_one_block_of_clusters():
+    def search(cluster):
+        design = jt.designs.SplitPlot({"whole": 2, "part": 4}, cluster_factors=1, cluster=cluster)
+        dgp = jt.dgps.FromFunction(outcome, arms=8, parameters={"effect": 1.0})
+        return required_units(KEY, dgp, design, np.repeat(NU, 4), most=39)
+
+    with pytest.raises(ValueError, match="No multiple of 10 units lies from 40"):
+        search(5)
+    with pytest.raises(ValueError, match="Give cluster= the number"):
+        search(np.arange(60) // 5)

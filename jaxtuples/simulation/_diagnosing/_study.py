@@ -102,10 +102,8 @@ class Study(eqx.Module):
             sums = summarize(runs, other, alpha, self.assignments, diagnosands)
             return with_truth_error(conclude(sums, *known), error, self.labels)
         runs, other = runs.on_host(), other and other.on_host()
-        sums, dtype = (
-            summarize(runs, other, alpha, self.assignments, diagnosands),
-            self.estimate.dtype,
-        )
+        sums = summarize(runs, other, alpha, self.assignments, diagnosands)
+        dtype = self.estimate.dtype
         diagnosis = jax.tree.map(
             lambda leaf: np.asarray(leaf, dtype if eqx.is_inexact_array(leaf) else None),
             with_truth_error(warn_if_undefined(conclude(sums, *known)), error, self.labels),

@@ -3,6 +3,7 @@
 So the function runs once for each replication, on the caller's thread, and no program holds it.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -47,6 +48,11 @@ def compiled_part(estimator: Estimator | None) -> Estimator | None:
             "own. Do the whole estimate in the function that you give to OnHost."
         )
     return estimator
+
+
+def hosted_part(estimator: Estimator | str | None) -> Callable[..., Any] | None:
+    """What the host calls for it, if anything."""
+    return estimator.function if isinstance(estimator, OnHost) else None
 
 
 def _is_on_host(part: Any) -> bool:

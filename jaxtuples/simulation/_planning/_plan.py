@@ -78,7 +78,7 @@ class Plan(eqx.Module):
         tests: tuple[str, ...] = (),
     ):
         for scenario in scenarios:
-            _check_kinds(scenario)
+            check_kinds(scenario)
         processes, designs, contrasts, estimators = map(_Distinct.of, zip(*scenarios, strict=True))
         sources = _first_equal([process.source for process in processes.items])
         rows = zip(processes.codes, designs.codes, contrasts.codes, estimators.codes, strict=True)
@@ -197,7 +197,8 @@ def stacked(family: Sequence[Process]) -> tuple[Skeleton, list[Array]]:
     return skeletons[0], [jnp.stack(each) for each in zip(*arrays, strict=True)]
 
 
-def _check_kinds(scenario: Scenario) -> None:
+def check_kinds(scenario: Scenario) -> None:
+    """Refuse what is no process, or no design."""
     for name, given, kind in ("dgp", scenario.dgp, Process), ("design", scenario.design, Design):
         if not isinstance(given, kind):
             raise TypeError(f"{name} must be an instance of {kind.__name__}, not {given!r}.")

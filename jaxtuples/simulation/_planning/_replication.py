@@ -69,10 +69,8 @@ class _Chain:
         self._plan, self._draw_key, self._design_key = plan, draw_key, design_key
         self.draw, self.match = functools.cache(self._draw), functools.cache(self._match)
         self.assign, self.reveal = functools.cache(self._assign), functools.cache(self._reveal)
-        self.own_means, self.listed = (
-            functools.cache(self._own_means),
-            functools.cache(self._listed),
-        )
+        self.own_means = functools.cache(self._own_means)
+        self.listed = functools.cache(self._listed)
         self.are_alone = functools.cache(self._are_alone)
         self.potential = functools.cache(self._potential)
 

@@ -9,10 +9,10 @@ from jaxtyping import PRNGKeyArray
 from jaxtuples._checking.shapes import is_transformed, probability, unit_count, whole_number
 from jaxtuples._compiling import lenient
 from jaxtuples.contrasts import ContrastLike
-from jaxtuples.designs import Design
+from jaxtuples.designs import Design, SplitPlot
 from jaxtuples.dgps import Process
 from jaxtuples.estimators import Estimator
-from jaxtuples.simulation._planning import Scenario
+from jaxtuples.simulation._planning import Scenario, check_kinds
 from jaxtuples.simulation._searching._point import Prepared
 from jaxtuples.simulation._searching._replicating import replicating
 from jaxtuples.simulation._searching._result import Search, SearchWarning, number
@@ -67,6 +67,7 @@ def required_units(
         ValueError: If the power is not reached. The message gives the power that was, and why.
     """
     _check(power, alpha, tolerance)
+    check_kinds(scenario := Scenario(dgp, design, contrast, estimator))
     step = _block(dgp, design) if step is None else whole_number("step", step)
     least = _FEWEST_STEPS * step if least is None else whole_number("least", least)
     axis = Axis(least + -least % step, whole_number("most", most) // step * step, step)
@@ -74,7 +75,6 @@ def required_units(
         raise ValueError(
             f"No multiple of {step:,} units lies from {least:,} to {most:,}. Raise most=."
         )
-    scenario = Scenario(dgp, design, contrast, estimator)
 
     def prepare(units: float, start: int) -> Prepared:
         return replicating(key, scenario, int(units), start)
@@ -151,12 +151,10 @@ def _check(power: float, alpha: float, tolerance: float) -> None:
 
 def _block(dgp: Process, design: Design) -> int:
     """A size that holds whole blocks, and every arm in its share."""
-    for name, given, kind in ("dgp", dgp, Process), ("design", design, Design):
-        if not isinstance(given, kind):
-            raise TypeError(f"{name} must be an instance of {kind.__name__}, not {given!r}.")
+    if isinstance(design, SplitPlot):
+        return design._step
     sizes = (getattr(part, "size", None) for part in (design, getattr(design, "allocation", None)))
-    size = math.lcm(*[size for size in sizes if isinstance(size, int)] or [dgp.arms])
-    return size * (getattr(design, "cluster_size", None) or 1)
+    return math.lcm(*[size for size in sizes if isinstance(size, int)] or [dgp.arms])
 
 
 def _check_level(steering: Steering) -> None:

@@ -8,10 +8,8 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxtuples._compiling import Edition, Skeleton
-from jaxtuples.estimators import OnHost
-from jaxtuples.simulation._job import _single_key, _splittable
-from jaxtuples.simulation._planning import Plan, Rows, Scenario, refuse_frozen
-from jaxtuples.simulation._running import Hosting, Runner
+from jaxtuples.simulation._planning import Plan, Rows, Scenario, hosted_part, refuse_frozen
+from jaxtuples.simulation._running import Hosting, Runner, single_key, splittable
 from jaxtuples.simulation._searching._point import Prepared
 from jaxtuples.theory import warn_if_copies
 
@@ -28,10 +26,9 @@ def replicating(key: PRNGKeyArray, scenario: Scenario, units: int, start: int) -
         checked.append(True)
     warn_if_copies(scenario.dgp, scenario.design, scenario.estimator, units)
     options = {"chunk": None, "memory": None, "devices": None, "edition": edition, "start": start}
-    runner = Runner(plan, _splittable(_single_key(key)), _USUAL, **options)
+    runner = Runner(plan, splittable(single_key(key)), _USUAL, **options)
     edition.traced()
-    function = scenario.estimator.function if isinstance(scenario.estimator, OnHost) else None
-    hosting = Hosting(plan, [function], start)
+    hosting = Hosting(plan, [hosted_part(scenario.estimator)], start)
 
     def replicate(done: int, count: int) -> Rows:
         runner.replications, pieces = count, []
