@@ -15,10 +15,19 @@ _ENABLED: set[str] = set()
 
 
 def enable_cache(path: str | os.PathLike[str] | None = None) -> Path | None:
-    """Keep compiled programs on disk for later processes, and return their folder.
+    """Keep compiled programs on disk, so that later Python sessions need not compile them again.
 
-    By default that is `jaxtuples` in the user's cache folder. Whatever the user has already told
-    JAX stays: a folder of their own, a threshold, or to keep no cache, which gives None.
+    It runs on the host. Whatever you have already told JAX stays: a folder of your own, a
+    threshold, or to keep no cache.
+
+    Args:
+        path: The folder. By default it is `jaxtuples` in your cache folder.
+
+    Returns:
+        The folder that is used, or None if JAX has been told to keep no cache.
+
+    Raises:
+        PermissionError: If others can write to the folder, since it holds code that will be run.
     """
     settings: dict[str, Any] = jax.config.values
     if not settings["jax_enable_compilation_cache"] or settings[_FOLDER] == "":

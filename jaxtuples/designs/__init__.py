@@ -1,4 +1,9 @@
-"""Designs: a key and covariates give an `Assignment`."""
+"""A design is a rule that assigns units to arms.
+
+Call one as `design(key, covariates)` to draw an `Assignment`, or pass it to `simulate`. The key,
+such as `jax.random.key(0)`, is JAX's seed: the same key gives the same draw. Arms are numbered
+from 0, and in a factorial the first factor changes most slowly.
+"""
 
 from jaxtuples.designs._allocation import Allocation as Allocation
 from jaxtuples.designs._allocation import Arms as Arms

@@ -32,22 +32,36 @@ class Confounding(eqx.Module):
 
 
 class Assignment(eqx.Module):
-    """Each unit's arm, with the blocks or strata that it was drawn in.
+    """Each unit's arm, with the blocks or strata in which it was drawn.
 
-    `members[j]` lists the units of block `j` in arm order, and blocks are in matched order.
-    Build blocked assignments with `from_blocks`. Blocks of mixed make-up are strata.
+    Designs return this, and estimators read it. To build one with equal blocks, use `from_blocks`.
+    Blocks that differ in size or in their arms' shares are given as strata. The arguments from
+    `has_leftovers` on, apart from `exchangeable`, are there for the built-in designs to fill in.
 
-    With `has_leftovers`, the last stratum holds the units that filled no block, whose chances are
-    the shares of `arms`. `estimator` names the estimator that the design calls for. `balanced`
-    holds the columns whose totals a design made agree. Inside an estimator, `weights` are the
-    experiment's, so that any estimator that it calls with this assignment has them too.
+    Args:
+        arm: Each unit's arm, from 0, of shape (units,).
+        arms: The number of arms, or each arm's count in a block, such as (2, 1, 1).
+        members: The units of each block in the order of their arms, of shape (blocks, size). The
+            blocks are in matched order.
+        stratum: Each unit's stratum, from 0, of shape (units,).
+        strata: The number of strata.
+        status: A `Status`, which says why the draw cannot be used if it failed.
+        has_leftovers: Whether the last stratum holds the units that filled no block. Their chances
+            are the shares of `arms`.
+        estimator: The name of the estimator that the design calls for.
+        balanced: The columns whose totals the design made agree, of shape (units, columns).
+        confounding: Which arms each stratum holds, where each holds only some.
+        fraction: The fraction of a factorial that is used. `arm` is then an arm of the full
+            factorial, while `members` and `arms` are of the fraction's runs.
+        exchangeable: True says that every order of the arms within a block or stratum, or among
+            all the units if there are none, was equally likely. A randomization test that shuffles
+            rests on that.
+        whole_plots: The clusters of a split plot, whose strata are blocks of clusters. Its
+            `cluster` is each unit's cluster, from 0.
 
-    With a `fraction`, `arm` is an arm of the full factorial, while `members` and `allocation` are
-    of the fraction's runs. With `confounding`, the blocks are strata that hold only some arms.
-    With `whole_plots`, the strata are blocks of clusters, which were assigned some factors whole.
-
-    `exchangeable=True` says that every order of the arms within a block or stratum, or among all
-    units if there are none, was equally likely. A randomization test rests on that.
+    Attributes:
+        weights: Inside an estimator, the experiment's weights. Any other estimator that it calls
+            with this assignment therefore has them too.
     """
 
     arm: Int[Array, " units"]
@@ -105,7 +119,15 @@ class Assignment(eqx.Module):
         arms: Arms | Allocation,
         exchangeable: bool | None = None,
     ) -> "Assignment":
-        """Give each row of unit indices the arms in order: `arms=(2, 1, 1)` gives 0, 0, 1, 2."""
+        """Build an assignment from blocks whose units are listed in the order of their arms.
+
+        Args:
+            members: Unit indices of shape (blocks, size), which list every unit once. Put similar
+                blocks next to each other, since some variances compare neighbours.
+            arms: The number of arms, or each arm's count. With (2, 1, 1), the units of a row get
+                the arms 0, 0, 1 and 2.
+            exchangeable: Whether every order within a row was equally likely.
+        """
         allocation = Allocation.of(arms)
         if np.ndim(members) != 2 or np.shape(members)[1] != allocation.size:
             raise ValueError(
@@ -121,7 +143,10 @@ class Assignment(eqx.Module):
     def from_partition(
         cls, members: Int[Array, "blocks size"], allocation: Allocation
     ) -> "Assignment":
-        """`from_blocks`, for members that are known to list every unit once."""
+        """`from_blocks` without its checks, for `members` that are known to list every unit once.
+
+        The `allocation` is that of a design or of another assignment.
+        """
         arm = place(allocation.arm_of(jnp.arange(members.size, dtype=jnp.int32)), members.ravel())
         return cls(arm, arms=allocation, members=members)
 
@@ -142,13 +167,13 @@ class Assignment(eqx.Module):
         return eqx.tree_at(lambda drawn: drawn.status, self, status)
 
     def carrying(self, weights: Float[Array, " units"] | None) -> "Assignment":
-        """This assignment with the experiment's weights."""
+        """This assignment with the experiment's `weights`."""
         if weights is self.weights:
             return self
         return eqx.tree_at(lambda drawn: drawn.weights, self, weights, is_leaf=lambda x: x is None)
 
     def in_fraction(self, fraction: Fraction) -> "Assignment":
-        """This assignment of a fraction's runs, as one of the full factorial's arms."""
+        """This assignment of the runs of a `fraction`, as one of the full factorial's arms."""
         if fraction.is_whole:
             return self
         return self._with(arm=jnp.int32(fraction.arm_of(self.arm)), fraction=fraction)

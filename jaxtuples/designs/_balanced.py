@@ -31,9 +31,18 @@ _FEWEST_BLOCKS = 4
 class BalancedTuples(MatchedDesign):
     """`MatchedTuples`, with units then swapped within blocks until the arms' totals agree.
 
-    The totals are of the covariates, or of their `features`: `"quadratic"` for squares and
-    products too, or a function of one unit's covariates. Every unit's chance of each arm is
-    exactly that arm's share. Analyse it with `CrossFitted`, its default: other tests never reject.
+    Every unit's chance of each arm is exactly that arm's share. It needs four blocks or more.
+    Analyse it with `CrossFitted`, its default estimator: other tests never reject.
+
+    Args:
+        arms: The number of arms, or each arm's count in a block, such as (2, 1, 1).
+        replicates: How many times a block holds each of those.
+        strata: As for `MatchedTuples`.
+        method: As for `MatchedTuples`.
+        metric: As for `MatchedTuples`.
+        embedding: As for `MatchedTuples`.
+        features: What the totals are of. That is the covariates by default, their squares and
+            products too with `"quadratic"`, or the result of a function of one unit's covariates.
     """
 
     features: Features

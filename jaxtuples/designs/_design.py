@@ -14,10 +14,10 @@ from jaxtuples.designs._shuffles import DRAWS, UNDECLARED
 
 
 class Design(eqx.Module):
-    """A rule for assigning units to arms. A subclass defines `__call__`.
+    """The base class of all designs. To write your own, subclass it and define `__call__`.
 
-    A randomization test draws it again when given `design=`. Without that it shuffles, and so takes
-    only assignments that the design builds with `exchangeable=True`.
+    A randomization test that is given `design=` draws the design again. Without that it shuffles
+    the arms, and so takes only assignments that your design builds with `exchangeable=True`.
     """
 
     _drawing_methods: ClassVar[tuple[str, ...]] = ("__call__",)
@@ -33,7 +33,13 @@ class Design(eqx.Module):
 
     @abc.abstractmethod
     def __call__(self, key: PRNGKeyArray, covariates: Float[ArrayLike, "units ..."]) -> Assignment:
-        """Draw one assignment."""
+        """Draw one assignment.
+
+        Args:
+            key: A JAX random key, which fixes the draw.
+            covariates: An array of shape (units,) or (units, covariates). A design that ignores
+                their values still takes the number of units from them.
+        """
 
 
 class AllocatedDesign(Design):

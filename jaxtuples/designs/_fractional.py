@@ -75,11 +75,23 @@ class FractionalDesign(MatchedDesign):
 
 
 class MatchedFraction(FractionalDesign):
-    """Matched blocks that each hold the same regular fraction of a 2**K factorial.
+    """Matched blocks that each hold the same regular fraction of a $2^K$ factorial.
 
-    It is the one of minimum aberration with that many `runs`, or the one that `generators` such
-    as `["D=A:B:C", "E=-A:B"]` name. `factors` is their number or their names. An estimate of an
-    effect includes its aliases. The other options are those of `MatchedTuples`.
+    The arms that a fraction uses are its *runs*. Some effects cannot be told apart on them, so the
+    estimate of an effect includes those *aliases*. `effects` gives what can be estimated, and
+    `generators`, `resolution` and `word_lengths` describe the fraction.
+
+    Args:
+        factors: The number of factors, or their names.
+        runs: The number of runs, a power of two. The fraction is then that of minimum aberration,
+            which aliases the fewest effects of low order.
+        generators: The factors that follow from others, such as `["D=A:B:C", "E=-A:B"]`, to choose
+            the fraction yourself.
+        replicates: How many times a block holds each run.
+        strata: As for `MatchedTuples`.
+        method: As for `MatchedTuples`.
+        metric: As for `MatchedTuples`.
+        embedding: As for `MatchedTuples`.
     """
 
     def __init__(
@@ -105,11 +117,22 @@ class MatchedFraction(FractionalDesign):
 
 
 class ConfoundedBlocks(FractionalDesign):
-    """All the arms of a 2**K factorial, in matched blocks of `block_size` that each hold some.
+    """A $2^K$ factorial in matched blocks that each hold only some of its arms.
 
-    The interactions that are `confounded` with the blocks are as high as they can be. Close blocks
-    make up a replicate, within which their fractions are dealt at random. With `runs` or
-    `generators`, the arms are those of a `MatchedFraction`. The default estimator is `Blocked()`.
+    Smaller blocks match more closely. The price is that some interactions are `confounded` with
+    the blocks, and those are of as high an order as they can be. Close blocks make up a replicate
+    of all the arms, within which their fractions are dealt at random. The default estimator is
+    `Blocked()`. It has `effects` and the other descriptions of a `MatchedFraction`.
+
+    Args:
+        factors: The number of factors, or their names.
+        block_size: The number of units in a block, a power of two.
+        runs: To use only the arms of a fraction, as for `MatchedFraction`.
+        generators: To choose that fraction yourself, as for `MatchedFraction`.
+        strata: As for `MatchedTuples`.
+        method: As for `MatchedTuples`.
+        metric: As for `MatchedTuples`.
+        embedding: As for `MatchedTuples`.
     """
 
     principal: Fraction = eqx.field(static=True)

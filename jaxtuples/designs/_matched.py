@@ -52,12 +52,22 @@ class MatchedDesign(AllocatedDesign):
 
 
 class MatchedTuples(MatchedDesign):
-    """Blocks of similar units, each holding every arm `replicates` times.
+    """Blocks of similar units, within each of which the arms are assigned at random.
 
-    `arms` is a number, or counts such as (2, 1, 1). `strata` is a label for each unit, or a
-    function of the covariates. `embedding` is weights, a matrix or a function of one unit's
-    covariates, and gives what is matched on. The metric is Mahalanobis without an embedding and
-    Euclidean with one, unless it is named. See `matching.blocks` for the methods.
+    This is the design of Bai, Liu and Tabord-Meehan. With two arms it is matched pairs, and with
+    the arms of a factorial it is their fully blocked design. The size of a block must divide the
+    number of units.
+
+    Args:
+        arms: The number of arms, or each arm's count in a block, such as (2, 1, 1).
+        replicates: How many times a block holds each of those.
+        strata: A label for each unit, or a function from the whole table of covariates to each
+            unit's stratum. No block mixes strata.
+        method: The algorithm that matches, as for `matching.blocks`.
+        metric: `"mahalanobis"` or `"euclidean"`. The default is the first without an embedding, and
+            the second with one.
+        embedding: What to match on in place of the covariates: weights of shape (covariates,), a
+            matrix of shape (covariates, features), or a function of one unit's covariates.
     """
 
     def __init__(
@@ -75,7 +85,16 @@ class MatchedTuples(MatchedDesign):
 
 
 class FactorPairs(MatchedDesign):
-    """Matched pairs for one factor, numbered from 1, and coin flips for the other factors."""
+    """Matched pairs for one factor of a $2^K$ factorial, and coin flips for the other factors.
+
+    Args:
+        factors: The number of factors, $K$.
+        factor: The one that differs within each pair, numbered from 1.
+        strata: As for `MatchedTuples`.
+        method: As for `MatchedTuples`.
+        metric: As for `MatchedTuples`.
+        embedding: As for `MatchedTuples`.
+    """
 
     bit: int = eqx.field(static=True)
 

@@ -24,12 +24,12 @@ _USUAL_QUANTILES = 3
 class Minimization(AllocatedDesign):
     """Units arrive in the order of their rows, and each leans towards the arm that lacks its like.
 
-    Every covariate is cut into levels. An arm's score for a new unit is
+    This is the method of Pocock and Simon (1975), Biometrics 31, 103-115. Every covariate is cut
+    into levels. An arm's score for a new unit is the number of its earlier units at the new unit's
+    level, summed over the covariates. The arm with the least score would leave the least summed
+    variance of those counts. It gets the unit with probability `chance`, and the others share the
+    rest. Ties are broken at random.
 
-        the sum over covariates of the arm's earlier units at the new unit's level
-
-    The arm with the least score, which would leave the least summed variance of those counts, gets
-    the unit with probability `chance`, and the others share the rest. Ties are broken at random.
     Over all draws, every unit's chance of each arm is exactly `1 / arms`. The arms end nearly equal
     in size. The default estimator is `Regression()`.
 
@@ -41,11 +41,14 @@ class Minimization(AllocatedDesign):
         quantiles: Without `cuts`, each covariate is cut into this many nearly equal groups, by
             default 3, or into its values if it has no more. That looks at all the rows.
 
-    Pocock and Simon (1975), Biometrics 31, 103-115.
-
     Example:
-        >>> design = jt.designs.Minimization(2, cuts=[40, 60])
-        >>> newest = design(jax.random.key(0), jnp.array([34.0, 71.0, 38.0])).arm[-1]
+        ```python
+        import jax
+        import jaxtuples as jt
+
+        design = jt.designs.Minimization(2, cuts=[40, 60])
+        print(design(jax.random.key(0), [34.0, 71.0, 38.0]).arm[-1])  # The newest unit's arm.
+        ```
     """
 
     chance: Float[ArrayLike, ""]

@@ -21,11 +21,16 @@ from jaxtuples.designs._shuffles import DRAWS
 
 
 class MixedBlocks(AllocatedDesign):
-    """Units in the order of one covariate, cut into blocks that take the `make_ups` in turn.
+    """Blocks that differ in size and in the arms' shares, as those of real experiments do.
 
-    `make_ups=[(1, 1), (3, 2)]` alternates pairs with blocks of three controls and two treated.
-    Units that fill no whole turn are chosen at random and left over, with the overall shares as
-    their chances. The default estimator is `Blocked()`.
+    The units are sorted on one covariate, and cut into blocks that take the make-ups in turn. Units
+    that fill no whole turn are chosen at random and left over, with the overall shares as their
+    chances. The default estimator is `Blocked()`.
+
+    Args:
+        make_ups: Each arm's count in each kind of block. `[(1, 1), (3, 2)]` alternates pairs with
+            blocks of three controls and two treated.
+        column: The index of the covariate to sort on.
     """
 
     make_ups: tuple[Allocation, ...] = eqx.field(static=True)

@@ -42,19 +42,26 @@ class UnequalChancesWarning(UserWarning):
 
 
 class Rerandomized(AllocatedDesign):
-    """Complete randomization, redrawn until the covariates are balanced.
+    """Complete randomization, drawn again until the covariates are balanced.
 
-    Every contrast in a tier of `L` must have its imbalance below the `acceptance**(1/L)` quantile
-    of a chi-squared. By default the tiers are main effects and two-factor interactions where
-    there are 2**K arms, and otherwise each arm against arm 0. The `"standardized"` metric ignores
-    correlations between covariates. After `max_tries` candidates the status reports a failure.
-
-    From 200 units on, each draw is also tried in every rotation against shuffled units, which one
-    FFT evaluates. Each candidate is uniform, and two are correlated only as much as two random
-    assignments are. `rotate=False` makes them strictly independent, at some 30 times the cost.
+    The criterion is that of Branson, Dasgupta and Rubin (2016). Contrasts are grouped in *tiers*.
+    In a tier of $L$ contrasts with acceptance rate $a$, each one's imbalance must lie below the
+    $a^{1/L}$ quantile of a chi-squared distribution.
 
     Every unit has the same chances if the arms are of equal size and the tiers treat them alike.
     Otherwise there is an `UnequalChancesWarning`. Traced tiers cannot be checked.
+
+    Args:
+        arms: The number of equal arms, or the ratio of their sizes.
+        tiers: A list of contrasts, one for each tier. With $2^K$ arms the default is the main
+            effects and the two-factor interactions, and otherwise each arm against arm 0.
+        acceptance: The share of draws that should pass a tier: one number, or one for each.
+        metric: How imbalance is measured. `"standardized"` ignores correlations between covariates.
+        max_tries: The number of candidates after which the status reports a failure.
+        rotate: From 200 units on, also try each draw in every rotation against shuffled units,
+            which one Fourier transform evaluates. Each candidate is uniform, and two are correlated
+            only as much as two random assignments are. False makes them strictly independent, at
+            some 30 times the cost.
     """
 
     weights: Float[Array, "contrasts arms"]

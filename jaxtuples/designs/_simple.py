@@ -15,7 +15,11 @@ from jaxtuples.designs._shuffles import DRAWS
 
 
 class Bernoulli(AllocatedDesign):
-    """Each unit draws its arm independently. `arms` is a number, or odds such as (2, 1, 1)."""
+    """Each unit draws its arm independently, so the arms' sizes are random.
+
+    Args:
+        arms: The number of equally likely arms, or their odds, such as (2, 1, 1).
+    """
 
     def __init__(self, arms: Arms):
         self.allocation = Allocation.of(arms)
@@ -28,7 +32,12 @@ class Bernoulli(AllocatedDesign):
 
 
 class Complete(AllocatedDesign):
-    """Arms of fixed size. `arms` is a number, or a ratio such as (2, 1, 1)."""
+    """Complete randomization: every assignment with the given arm sizes is equally likely.
+
+    Args:
+        arms: The number of equal arms, or the ratio of their sizes, such as (2, 1, 1). That number,
+            or the sum of the ratio, must divide the number of units.
+    """
 
     def __init__(self, arms: Arms):
         self.allocation = Allocation.of(arms)

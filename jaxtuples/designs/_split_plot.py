@@ -47,23 +47,26 @@ class Stage(NamedTuple):
 
 
 class SplitPlot(AllocatedDesign):
-    """Matched clusters for `cluster_factors`, and matched units within each for the other factors.
+    """Some factors are assigned to whole clusters, and the others to the units within each.
 
-    Clusters are matched on their means, and on their size if that varies. Clusters that fill no
-    block, and units that fill none in their cluster, are chosen at random and take a random choice
-    of a block's arms. So every unit has the same chance of each arm. The default estimator is
-    `Blocked()`, which gives each effect the error of its own level.
+    Both levels are matched. Clusters are matched on their means, and on their size if that varies,
+    and units are matched within their cluster. Clusters that fill no block, and units that fill
+    none in their cluster, are chosen at random and take a random choice of a block's arms. So every
+    unit has the same chance of each arm. The default estimator is `Blocked()`, which gives each
+    effect the error of its own level.
+
+    For villages of four households, write
+    `SplitPlot(["well", "seed"], cluster_factors="well", cluster=4)`, and call it with a row of
+    covariates for each household.
 
     Args:
         factors: All the factors, as for `contrasts.factorial`, whose arms this assigns.
         cluster_factors: Those that are constant within a cluster, by name or by number from 1.
         cluster: A label for each unit, or the number of consecutive units that make a cluster.
         strata: A label for each unit, which a cluster's units share. No block mixes strata.
-        method: See `MatchedTuples`. It serves both levels, as do `metric` and `embedding`.
-
-    Example:
-        >>> design = jt.designs.SplitPlot(["well", "seed"], cluster_factors="well", cluster=4)
-        >>> drawn = design(jax.random.key(0), jnp.arange(32.0))  # 8 villages of 4 households.
+        method: As for `MatchedTuples`, at both levels.
+        metric: As for `MatchedTuples`, at both levels.
+        embedding: As for `MatchedTuples`, at both levels.
     """
 
     matcher: Matcher

@@ -30,12 +30,19 @@ from jaxtuples.matching import stratum_codes
 
 
 class Stratified(AllocatedDesign):
-    """Complete randomization within strata.
+    """Complete randomization within a few large strata.
 
-    Give either `quantiles`, a number of equal groups of the covariate in `column` (tied units
-    stay together, and `"random"` draws the column anew each time), or `strata`: a label for each
-    unit, or a function from the covariates to indices below `count`. Where the arms do not
-    divide a stratum, its last few units take a random choice of a block's slots.
+    Give either `quantiles` or `strata`. Where the arms do not divide a stratum, its last few units
+    take a random choice of them, so that every unit has the same chances.
+
+    Args:
+        arms: The number of equal arms, or the ratio of their sizes, such as (2, 1, 1).
+        quantiles: The number of equal groups into which one covariate is cut. Tied units stay
+            together.
+        column: The index of that covariate, or `"random"` to choose it anew in each draw.
+        strata: A label for each unit, or a function from the whole table of covariates to each
+            unit's stratum, from 0.
+        count: The number of strata, which is needed only if they are a function or are traced.
     """
 
     strata: Int[Array, " units"] | Callable[[Array], Any] | None
@@ -84,13 +91,13 @@ class Stratified(AllocatedDesign):
         )._marked(DRAWS)
 
     def given_strata(self, x: Float[Array, "units p"]) -> Int[Array, " units"]:
-        """Each unit's stratum, where labels or a function give it."""
+        """The stratum of each row of the covariates `x`, where labels or a function give it."""
         stratum = jnp.asarray(self.strata(x) if callable(self.strata) else self.strata)
         one_per_unit("strata", stratum, len(x))
         return stratum.astype(jnp.int32)
 
     def columns(self, covariates: int) -> Sequence[int]:
-        """The columns whose quantiles may be used."""
+        """The columns whose quantiles may be used, if there are this many `covariates`."""
         one_of("column", self.column, [*range(covariates), "random"])
         return range(covariates) if self.column == "random" else [self.column]
 

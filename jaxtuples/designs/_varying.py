@@ -23,25 +23,25 @@ from jaxtuples.matching import Matcher, Matching, Method, Metric
 
 
 class VaryingShares(Design):
-    """Matched blocks of `size` units, in which the arms' shares depend on the covariates.
+    r"""Matched blocks in which the arms' shares depend on the covariates.
 
-    Each unit's shares are rounded to a make-up: the counts `c`, at least 1 each and `size` in all,
-    with the least `sum(shares**2 / c)`. Units of one make-up are matched with each other. The few
-    that fill no block join others of a similar make-up, and that block rounds their mean shares.
-    A unit's chance of an arm is its block's count over `size`, so it is never 0.
+    Each unit's shares $s_a$ are rounded to a *make-up*: the counts $c_a$, at least 1 each and
+    `size` in all, with the least $\sum_a s_a^2 / c_a$. Units of one make-up are matched with each
+    other. The few that fill no block join others of a similar make-up, and that block rounds their
+    mean shares. A unit's chance of an arm is its block's count over `size`, so it is never 0.
 
     Chances differ between units, so a plain difference of the arms' means is biased. The default
     estimator, `Blocked()`, weights each block by its size and is not.
 
     Args:
         shares: A function from one unit's covariates to the arms' chances, or to numbers in
-            proportion to them. `tuning.fit_shares` learns one.
-        size: Units in a block. Larger blocks allow finer shares, and match less closely.
-        method, metric, embedding: How to match, as for `MatchedTuples`.
-
-    Example:
-        >>> design = jt.designs.VaryingShares(lambda x: jnp.exp(jnp.array([-1, 1]) * x[0]))
-        >>> drawn = design(jax.random.key(0), jnp.linspace(-1, 1, 48))
+            proportion to them, such as `lambda x: jnp.array([1, jnp.exp(x[0])])`.
+            `tuning.fit_shares` learns one.
+        size: The number of units in a block. Larger blocks allow finer shares, and match less
+            closely.
+        method: As for `MatchedTuples`.
+        metric: As for `MatchedTuples`.
+        embedding: As for `MatchedTuples`.
     """
 
     shares: Callable[[Float[Array, " covariates"]], Float[ArrayLike, " arms"]]

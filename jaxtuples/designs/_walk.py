@@ -30,29 +30,24 @@ _State = tuple[Float[Array, " units"], Float[Array, " units"], Float[Array, "p p
 
 
 class GramSchmidtWalk(AllocatedDesign):
-    """Arms of equal size whose covariate totals nearly agree, drawn by a random walk.
+    r"""Arms of equal size whose covariate totals nearly agree, drawn by a random walk.
 
     Every unit starts at its chance of being in the first half of the arms. Each step moves the
-    undecided units' chances by `t u`, with a random `t` of mean 0 that decides one more unit. The
-    direction `u` is 1 at a pivot unit, sums to 0, and otherwise minimises
+    undecided units' chances by $t u$, with a random $t$ of mean 0 that decides one more unit. The
+    direction $u$ is 1 at a pivot unit, sums to 0, and otherwise minimises
+    $\phi \|u\|^2 + (1 - \phi) \|X' u\|^2$, where $X$ holds the whitened covariates over their
+    largest row norm. That is the walk of Harshaw, Sävje, Spielman and Zhang (arXiv 1911.03071) for
+    two arms. With more, each half is then split in the same way.
 
-        robustness |u|^2 + (1 - robustness) |X' u|^2
-
-    where `X` holds the whitened covariates over their largest row norm. Each half is then split in
-    the same way. Every unit's chance of each arm is exactly `1 / arms`. The time grows as
+    Every unit's chance of each arm is exactly `1 / arms`. The time grows as
     `units**2 * covariates`. The default estimator is `Regression()`.
 
     Args:
-        arms: The number of arms, which must divide the units.
-        robustness: At 0.001 the walk balances most, and near 1 it is complete randomization.
+        arms: The number of arms, which must divide the number of units.
+        robustness: The weight $\phi$. At 0.001 the walk balances most, and near 1 it is complete
+            randomization.
         features: `"quadratic"` to balance squares and products too, or a function of one unit's
             covariates that gives what to balance.
-
-    Harshaw, Sävje, Spielman and Zhang, arXiv 1911.03071, give the walk for two arms.
-
-    Example:
-        >>> x = jax.random.normal(jax.random.key(0), (60, 4))
-        >>> drawn = jt.designs.GramSchmidtWalk(3)(jax.random.key(1), x)
     """
 
     robustness: Float[ArrayLike, ""]

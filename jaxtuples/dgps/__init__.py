@@ -1,4 +1,9 @@
-"""Data generating processes: a key gives a `Population`."""
+"""A data generating process says how units arise, and what their outcomes are in each arm.
+
+It has two parts. A `Source` draws what is random about the units, and the `Process` turns that
+into outcomes. Pass a process to `simulate`, or call it as `process(key, units)` to draw one
+`Population`. Start with `FromFunction` or `FromPilot`.
+"""
 
 from jaxtuples.dgps._calibrated import Calibrated
 from jaxtuples.dgps._even import even_dimensions as even_dimensions

@@ -27,14 +27,23 @@ from jaxtuples.dgps._sources import Resampled, Sample
 
 
 class Calibrated(Process):
-    """A 2**K factorial on resampled rows of real data.
+    r"""A $2^K$ factorial on resampled rows of real data, after Bai, Liu and Tabord-Meehan.
 
-        Y(d) = tau * (d[1] + mean(d[2:])) + sign(d) * index + noise
+    This is the process of their section 4.3. With the factors at levels $d_1, \dots, d_K$, a
+    unit's outcome is $\tau (d_1 + \bar d) + s(d) \, m(X) + \varepsilon$, where $\bar d$ is the mean
+    of the other levels. The index $m$ is minus the least-squares fit of `y` on all of `x`, with
+    both standardised. The sign $s$ is -1 where factor 2 is low, and otherwise 1.
 
-    `x` and `y` are standardised, and the index is minus the least-squares fit of `y` on all of
-    `x`. The sign is -1 where factor 2 is low, and otherwise 1. Designs see the first `observed`
-    covariates. The noise is normal, by default with the variance of the fit's residuals. Levels
-    `d` are 0 and 1, as behind the paper's tables, or -1 and 1 with `settings="text"`.
+    Args:
+        x: The covariates, of shape (rows,) or (rows, covariates).
+        y: The outcome, of shape (rows,).
+        factors: The number of factors, $K$.
+        tau: The size of the effects, $\tau$.
+        observed: How many of the first covariates a design sees; by default all.
+        noise_variance: The variance of the normal noise $\varepsilon$; by default that of the
+            fit's residuals.
+        settings: The levels are 0 and 1 with `"published"`, as behind the paper's tables, and -1
+            and 1 with `"text"`, as in its text.
     """
 
     source: Resampled
@@ -75,7 +84,7 @@ class Calibrated(Process):
 
     @property
     def arms(self) -> int:
-        """2**factors."""
+        """The number of arms, which is `2**factors`."""
         return 2**self.factors
 
     def outcomes(self, sample: Sample, arm: Int[Array, " units"]) -> Float[Array, " units"]:

@@ -28,7 +28,15 @@ def fixed_sample(source: Source) -> Sample | None:
 
 
 class FinitePopulation(Process):
-    """One draw of `units` units from `process`. The truth is those units' own arm means."""
+    """The same units in every replication, so that only the assignment is random.
+
+    The truth is those units' own arm means.
+
+    Args:
+        process: The process from which they are drawn, once.
+        key: A JAX random key, which fixes that draw.
+        units: How many to draw. Pass the same number to `simulate`.
+    """
 
     process: Process
     source: Source

@@ -15,13 +15,25 @@ from jaxtuples.dgps._sources import Gaussian, Noises, Resampled, Sample, Source
 
 
 class FromFunction(Process):
-    """Outcomes `function(x, arm, noise, **parameters)`, with standard normal noise.
+    """A process whose outcomes are given by a function of yours.
 
-    `x` has shape (units, covariates), and `arm`, `noise` and the result have shape (units,).
-    `covariates` is a number of standard normals, a table to resample, or a `Source`.
-    With several independent `noises`, `noise` has shape (units, noises).
-    `parameters` are traced. The true arm means are integrated unless `means` gives them.
-    For a ratio metric, `per` takes the same arguments and gives each unit's denominator.
+    JAX *traces* the function: it calls it once with stand-ins for the arrays, and compiles what it
+    sees. So write it with `jax.numpy`, and take all randomness from `noise`.
+
+    Args:
+        function: It is called as `function(x, arm, noise, **parameters)`. `x` has shape
+            (units, covariates). `arm`, the standard normal `noise` and the result have shape
+            (units,).
+        arms: The number of arms.
+        covariates: A number of independent standard normals, a table whose rows are resampled, or
+            a `Source`.
+        parameters: Further arguments, by name. They are traced too, so other values need no new
+            compilation, and gradients can be taken in them.
+        means: The true arm means, of shape (arms,). By default they are found by integration.
+        noises: The number of independent noises of each unit. With several, `noise` has shape
+            (units, noises).
+        per: For a ratio metric, a function with the same arguments that gives each unit's
+            denominator.
     """
 
     function: Callable[..., Float[Array, " units"]]

@@ -18,18 +18,23 @@ _ROUNDING = 1e-6  # Of an outcome's range: an effect this far beyond it just rea
 
 
 class FromPilot(Process):
-    """New units like those of a pilot with covariates `x` and outcome `y`, and not copies of them.
+    r"""New units that resemble those of a pilot study, and are not copies of them.
 
-        Y(d) = mean(y) + effects[d] + signal(X) + noise
-
-    The covariates come from a smoothed bootstrap. The signal is a kernel regression, with the
-    variance that it predicts out of sample. The noise is drawn from its leave-one-out errors,
-    so a skewed outcome stays skewed.
+    A unit's outcome in arm $a$ is $\bar y + \tau_a + m(X) + \varepsilon$. The covariates $X$ come
+    from a smoothed bootstrap. The signal $m$ is a kernel regression, with the variance that it
+    predicts out of sample. The noise $\varepsilon$ is drawn from its leave-one-out errors, so a
+    skewed outcome stays skewed.
 
     An outcome with two values, such as 0 and 1, keeps them. A positive effect then turns the same
     share of every unit's non-events into events, and a negative one does the reverse.
 
-    `effects` has one number for each arm, and is traced. `x` and `y` must be known.
+    The fit runs on the host, so `x` and `y` cannot be traced, though `effects` can.
+
+    Args:
+        x: The pilot's covariates, of shape (rows,) or (rows, covariates). It needs from 20 to 3,000
+            rows, and at least two for each covariate.
+        y: Its outcome without treatment, of shape (rows,).
+        effects: What each arm adds to the mean, $\tau_a$, such as `[0, 0.15]`.
     """
 
     source: Smoothed

@@ -20,10 +20,17 @@ _PROBED = 256
 
 
 class Process(eqx.Module):
-    """Potential outcomes for units drawn from a `source`.
+    """The base class of all processes, which give potential outcomes to the units of a source.
 
-    A subclass sets `arms` and `source` and defines `outcomes`. Its float and array fields are
-    traced, so changing them does not recompile.
+    To write your own, subclass it, set `arms` and `source`, and define `outcomes`. Its float and
+    array fields are traced, so changing them needs no new compilation.
+
+    The methods that take a `sample` and an `arm` are given the units as a `Sample`, and an arm for
+    each of them, of shape (units,). They return one value for each unit.
+
+    Attributes:
+        arms: The number of arms.
+        source: What draws the units.
     """
 
     arms: eqx.AbstractVar[int]
@@ -87,7 +94,12 @@ class Process(eqx.Module):
 
     @lenient
     def __call__(self, key: PRNGKeyArray, units: int) -> "Population":
-        """Draw a population of `units` units."""
+        """Draw a population.
+
+        Args:
+            key: A JAX random key, which fixes the draw.
+            units: The number of units.
+        """
         return Population(self, self.source(key, unit_count(units)))
 
 
@@ -158,7 +170,14 @@ class Denominator(Received):
 
 
 class Population(eqx.Module):
-    """Units whose outcomes are computed once their arms are known."""
+    """Units that have been drawn, whose outcomes are computed once their arms are known.
+
+    Calling a process returns this. Its methods take `arm`, each unit's arm, of shape (units,).
+
+    Attributes:
+        process: The process that gives their outcomes.
+        sample: The units as they were drawn.
+    """
 
     process: Process
     sample: Sample

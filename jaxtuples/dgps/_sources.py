@@ -20,11 +20,14 @@ _SPACE_NODES = 2**16
 
 
 class Sample(eqx.Module):
-    """Units as drawn.
+    """Units as a source draws them, before any treatment.
 
-    Designs see `covariates` only. `noise` is standard normal and independent of the rest, with
-    a second axis if a unit has several. `latent` is whatever else the outcomes depend on, with one
-    row for each unit.
+    Attributes:
+        covariates: All that a design sees, of shape (units, covariates).
+        noise: Standard normal draws that are independent of the rest, of shape (units,), or
+            (units, noises) if a unit has several.
+        latent: Whatever else the outcomes depend on: an array with a row for each unit, or a tuple
+            or dictionary of such arrays.
     """
 
     covariates: Float[Array, "units covariates"]
@@ -33,11 +36,19 @@ class Sample(eqx.Module):
 
 
 class Source(eqx.Module):
-    """A distribution of units. Processes with equal sources share draws in `simulate`."""
+    """The base class of distributions of units. To write your own, define `__call__`.
+
+    Processes with equal sources share their draws in `simulate`.
+    """
 
     @abc.abstractmethod
     def __call__(self, key: PRNGKeyArray, units: int) -> Sample:
-        """Draw `units` units."""
+        """Draw a sample.
+
+        Args:
+            key: A JAX random key, from which all of the randomness must come.
+            units: The number of units.
+        """
 
     def quadrature(self) -> tuple[Sample, Float[Array, " nodes"]]:
         """Units and weights that stand for the distribution in an integral; noise is ignored."""
@@ -48,7 +59,11 @@ class Source(eqx.Module):
 
 
 class Gaussian(Source):
-    """Independent standard normal covariates."""
+    """Independent standard normal covariates.
+
+    Attributes:
+        covariates: How many each unit has.
+    """
 
     covariates: int = eqx.field(static=True, default=1)
 
@@ -67,7 +82,12 @@ class Gaussian(Source):
 
 
 class Noises(Source):
-    """`source`'s units with `count` independent noises each, of which the first is its own."""
+    """Another source's units, with several independent noises each.
+
+    Attributes:
+        source: The source that draws the units, and their first noise.
+        count: The number of noises in all, which is at least 2.
+    """
 
     source: Source
     count: int = eqx.field(static=True)
@@ -89,7 +109,13 @@ class Noises(Source):
 
 
 class Resampled(Source):
-    """Rows of a table drawn with replacement, with the matching rows of `latent`."""
+    """Rows of a table, drawn with replacement.
+
+    Args:
+        table: The covariates, of shape (rows,) or (rows, covariates).
+        latent: Further columns that designs do not see, drawn with the same rows: an array, or a
+            tuple or dictionary of arrays.
+    """
 
     table: Float[Array | np.ndarray, "rows covariates"]
     latent: PyTree[Array | np.ndarray]

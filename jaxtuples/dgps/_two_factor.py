@@ -19,10 +19,18 @@ _NOISE_SCALES = {"published": (1.0, 4.0, 4.0, 9.0), "text": (-1.0, 1.0, 1.0, 3.0
 
 
 class TwoFactor(Process):
-    """A 2x2 factorial with one standard normal covariate and arm means `(0, 1/2, 1, 2) * tau`.
+    r"""Models 1 to 6 of section 4 of Bai, Liu and Tabord-Meehan.
 
-    Arms are in the order (-,-), (-,+), (+,-), (+,+). `settings="published"` gives the slopes
-    and noise behind the paper's tables, and `"text"` the ones that its text describes.
+    Each is a 2 by 2 factorial with one standard normal covariate. The arms are in the order
+    (-,-), (-,+), (+,-), (+,+), and their means are $(0, 1/2, 1, 2) \, \tau$.
+
+    Args:
+        model: In model 1 the outcome is linear in the covariate, and in 2 quadratic. From 3 on its
+            slope differs between arms: 3 is quadratic, 4 a sine, and 5 has both. Model 6 is 3 with
+            noise whose variance depends on the arm and the covariate.
+        tau: The size of the effects, $\tau$.
+        settings: `"published"` gives the slopes and noise behind the paper's tables, and `"text"`
+            those that its text describes.
     """
 
     model: int = eqx.field(static=True)

@@ -1,4 +1,7 @@
-"""Covariates give blocks of similar units, in matched order."""
+"""Matching groups units with similar covariates into blocks.
+
+The matched designs do this for you. Call `blocks` to get the blocks alone.
+"""
 
 from jaxtuples._checking.choices import METHODS as METHODS
 from jaxtuples._checking.choices import METRICS as METRICS

@@ -49,13 +49,35 @@ def blocks(
     metric: Metric = "mahalanobis",
     strata: Any = None,
 ) -> Int[Array, "blocks size"]:
-    """Unit indices in blocks of `size`; blocks 0 and 1 are close, then 2 and 3, and so on.
+    """Group the units into blocks of similar ones.
 
-    No block mixes `strata`. `"auto"` sorts one covariate. With more it takes `"quick"`, or
-    `"polished"` for blocks of 8 or more in up to 4,096 units. `"strips"` only sorts, which is much
-    quicker, and nearly as good on two or three covariates without long tails.
+    Matching tries to minimise the squared distances within blocks. It takes no key, so the same
+    covariates always give the same blocks.
 
-    Under `jit`, covariates with NaN or strata that do not fill their blocks give -1 throughout.
+    Args:
+        x: The covariates, of shape (units,) or (units, covariates).
+        size: The number of units in a block, which must divide the number of units.
+        method: The algorithm. `"auto"` takes `"sort"` for one covariate. With more it takes
+            `"quick"`, which pairs units and then pairs of them, or for blocks of 8 or more in up to
+            4,096 units `"polished"`, which then swaps units between blocks. `"strips"` only sorts,
+            which is much quicker, and nearly as good on two or three covariates without long
+            tails. The guide to matching describes the others.
+        metric: `"mahalanobis"` ignores the covariates' scales and correlations, and `"euclidean"`
+            takes the covariates as they are.
+        strata: A label for each unit. No block mixes strata, so each must fill whole blocks.
+
+    Returns:
+        A row of unit indices for each block. The rows are in *matched order*: blocks 0 and 1 are
+        close, then 2 and 3, and so on. Under `jax.jit`, covariates with NaN or strata that do not
+        fill their blocks give -1 throughout.
+
+    Example:
+        ```python
+        import jaxtuples as jt
+
+        ages = [34.0, 71.0, 38.0, 69.0]
+        print(jt.matching.blocks(ages, 2))  # Units 0 and 2, then 3 and 1.
+        ```
     """
     size = whole_number("size", size)
     return _blocks(Matcher(method, metric, None, strata, size), covariate_matrix(x), size)

@@ -1,4 +1,8 @@
-"""Monte Carlo studies: the whole chain, replicated."""
+"""A Monte Carlo study draws units, assigns them and estimates the effects, many times over.
+
+`simulate` runs one, and `diagnose` turns its replications into bias, power and coverage.
+`required_units` and `detectable_effect` search for a given power.
+"""
 
 from jaxtuples._checking.precision import RoundingWarning
 from jaxtuples._compiling import RecompilationWarning

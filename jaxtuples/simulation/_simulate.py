@@ -100,33 +100,53 @@ def simulate(
     progress: bool = True,
     truth_units: int | None = None,
 ) -> Study | Summary | Studies:
-    """Draw, assign and estimate `replications` times, and return a `Study`.
+    """Draw units, assign them and estimate the effects, `replications` times.
 
-    With mappings for any of `dgp`, `design` and `estimator`, or a list of `units`, every
-    combination runs on shared draws, and the result is a `Studies` keyed by them in that order.
+    Give a dictionary for any of `dgp`, `design` and `estimator`, or a list of `units`, to run every
+    combination on shared draws. The first call compiles, and later ones with the same shapes do
+    not. Under `jit`, `vmap` or `grad`, leave out `stream`, `checkpoint`, `memory` and `devices`.
 
     Args:
-        key: Replication `r` depends on this and on `r` alone.
-        dgp: The process.
+        key: A JAX random key, such as `jax.random.key(0)`. Replication `r` depends on this and on
+            `r` alone.
+        dgp: The data generating process.
         design: How its units are assigned.
-        contrast: The effects to estimate.
-        units: In each replication.
+        contrast: The effects to estimate: a `Contrast`, or weights of shape (arms,) or
+            (contrasts, arms).
+        units: The number of units in each replication.
         replications: How many to run.
-        estimator: By default the design's usual one. Each is judged by its own `estimand`.
+        estimator: An estimator or its name; by default the design's usual one. Each is judged by
+            its own `estimand`.
         start: The number of the first replication. `merge` joins ranges that were run apart.
-        assignments: Replications that share each sample and its matching.
-        target: Judge estimates by the population's effects, or by each sample's own.
+        assignments: How many replications share each sample and its matching.
+        target: Whether estimates are judged by the population's effects, or by each sample's own.
         tests: Tests of all the contrasts together, whose size and power are to be diagnosed.
-        stream: Keep only running sums, and return a `Summary` for each scenario.
+        stream: True or a `Stream`, to keep only running sums, whose memory does not grow.
         checkpoint: A file to save progress to, and to resume from if it exists, for any number of
             replications. Each of a list of `units` has its own, with that number before the suffix.
-        chunk: Replications that a device runs at a time. By default this follows `memory`.
+        chunk: How many replications a device runs at a time. By default this follows `memory`.
         memory: Bytes of working memory for a chunk; by default 512 MB on a CPU, where each core
             runs one, and half of an accelerator's.
-        devices: Those to shard over, or a platform such as `"cpu"`; by default all, on every host.
-        progress: Show a bar on long runs in a terminal.
+        devices: The devices that share the work, or a platform such as `"cpu"`; by default all, on
+            every host.
+        progress: Whether to show a bar on long runs in a terminal.
         truth_units: The size of the population in which a truth is simulated, where an estimand
             has no formula, as a quantile has none. By default it follows `units`.
+
+    Returns:
+        A `Study`, or with `stream` a `Summary`. For several combinations it is a `Studies` that
+        holds one of those for each, under its names in the order process, design, estimator, units.
+
+    Example:
+        ```python
+        import jax
+        import jaxtuples as jt
+
+        dgp = jt.dgps.FromFunction(lambda x, arm, noise: x[:, 0] + arm + noise, arms=2)
+        design = jt.designs.MatchedTuples(2)
+        study = jt.simulate(jax.random.key(0), dgp, design, [-1, 1], units=40, replications=200)
+        print(study.diagnose())
+        ```
     """
     combined = Grid.of(dgp, design, contrast, estimator)
     options = _options(locals())
@@ -152,7 +172,20 @@ def simulate_scenarios(
     progress: bool = True,
     truth_units: int | None = None,
 ) -> Studies:
-    """Like `simulate`, for named scenarios that need not form a grid or have the same arms."""
+    """Like `simulate`, for named scenarios that need not form a grid or have the same arms.
+
+    The options `start`, `assignments`, `target`, `tests`, `stream`, `checkpoint`, `chunk`,
+    `memory`, `devices`, `progress` and `truth_units` are those of `simulate`.
+
+    Args:
+        key: A JAX random key. Every scenario gets the same, so they share their draws.
+        scenarios: A `Scenario` for each name.
+        units: The number of units in each replication, or a list of such numbers.
+        replications: How many to run.
+
+    Returns:
+        A result for each name, or with a list of `units` for each pair of a name and a number.
+    """
     named = Grid(dict(scenarios), {name: {"scenario": name} for name in scenarios})
     return _run(key, named, units, _options(locals()))
 

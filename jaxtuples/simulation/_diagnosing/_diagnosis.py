@@ -22,7 +22,18 @@ _MOST_ROWS_SHOWN = 40
 
 
 class Replications(NamedTuple):
-    """What a diagnosand of your own is given. Its mean is over those that did not fail."""
+    """What a diagnosand of your own is given.
+
+    It returns a value for each replication and contrast, and `diagnose` takes the mean over the
+    replications that did not fail.
+
+    Attributes:
+        estimate: The estimates, of shape (replications, contrasts).
+        std_error: Their standard errors, or NaN if the estimator gives none.
+        ci_low: The lower ends of their confidence intervals.
+        ci_high: The upper ends.
+        truth: The true values, in a shape that broadcasts against the estimates.
+    """
 
     estimate: Float[Array, "replications contrasts"]
     std_error: Float[Array, "replications contrasts"]
@@ -37,10 +48,23 @@ Diagnosands = Mapping[str, Callable[[Replications], Float[ArrayLike, "replicatio
 class Diagnosis(eqx.Module):
     """How an estimator did for each contrast, over the replications that did not fail.
 
-    `failures` is the share that failed, and `statuses[s]` counts those with `Status` s. `extra`
-    holds the size and power of any tests and your own diagnosands. Index by name for any of them.
-    An estimator with no standard error has None for `se_ratio`, `rejection_rate`, `coverage` and
-    `length`. `exceptions` are the study's.
+    Print it for a table, or index it by the name of any `Diagnosand`. An estimator with no
+    standard error has None for `se_ratio`, `rejection_rate`, `coverage` and `length`.
+
+    Attributes:
+        bias: The mean of the estimate less the truth.
+        sd: The standard deviation of that error.
+        mse: The mean of its square.
+        mse_ratio: The MSE over that of the baseline, or None without one.
+        rejection_rate: How often the two-sided test rejects a zero effect.
+        coverage: How often the confidence interval holds the truth.
+        length: The mean length of that interval.
+        failures: The share of the replications that failed.
+        statuses: The number of replications with each `Status`, indexed by its value.
+        names: The names of the contrasts.
+        se_ratio: The mean standard error over the SD, which is near 1 if the errors are right.
+        extra: The size and power of any `tests`, and your own diagnosands, by name.
+        exceptions: As `Study.exceptions`.
     """
 
     bias: Diagnosand

@@ -14,7 +14,12 @@ from jaxtuples._checking.shapes import is_traced
 
 
 class Diagnosand(NamedTuple):
-    """A Monte Carlo estimate and its standard error."""
+    """One measure of how an estimator did, such as its bias, as a simulation estimates it.
+
+    Attributes:
+        value: The estimate, usually of shape (contrasts,).
+        mc_se: Its Monte Carlo standard error, which more replications would shrink.
+    """
 
     value: Float[Array, "..."]
     mc_se: Float[Array, "..."]

@@ -24,7 +24,15 @@ from jaxtuples.simulation._planning import Rows
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Stream:
-    """What `diagnose` would be asked, which a streaming run must know before it starts."""
+    """The settings of a streaming run, which keeps running sums in place of its replications.
+
+    Such a run must know before it starts what `diagnose` would be asked. It runs on the host.
+
+    Attributes:
+        alpha: The level of the tests and intervals.
+        baseline: The study that each MSE is compared with, as for `Studies.diagnose`.
+        diagnosands: Your own, as for `Study.diagnose`.
+    """
 
     alpha: float = 0.05
     baseline: Hashable | None = None
@@ -34,7 +42,7 @@ class Stream:
         probability("alpha", self.alpha)
 
     def baselines(self, sizes: Mapping[Any, int]) -> tuple[int | None, ...]:
-        """For scenarios with these numbers of contrasts, the position of each one's baseline."""
+        """The position of each scenario's baseline, given their numbers of contrasts as `sizes`."""
         if self.baseline is None:
             return (None,) * len(sizes)
         others = [baseline_of(name, self.baseline, sizes) for name in sizes]
@@ -44,7 +52,17 @@ class Stream:
 
 
 class Summary(eqx.Module):
-    """What a streaming run keeps of a study: float64 sums, in NumPy."""
+    """What a streaming run keeps of a study. It lives on the host, in NumPy.
+
+    Attributes:
+        sums: The running sums, in float64, which `diagnose` reads.
+        truth: The true values, of shape (contrasts,).
+        names: The names of the contrasts.
+        alpha: The level for which the sums were kept.
+        labels: What the study is of, for reports and for `merge`.
+        start: The number of the first replication.
+        truth_se: The standard errors of a truth that was simulated, and otherwise None.
+    """
 
     sums: Sums
     truth: Float[np.ndarray, " contrasts"]
@@ -60,7 +78,7 @@ class Summary(eqx.Module):
         return self.labels.exceptions
 
     def diagnose(self, *, alpha: float | None = None) -> Diagnosis:
-        """As `Study.diagnose`, at the level and with the baseline that the run was given."""
+        """As `Study.diagnose`, with the run's own settings. Any other `alpha` is refused."""
         if alpha not in (None, self.alpha):
             raise ValueError(
                 f"This run kept sums for alpha={self.alpha} only. Run it again with "

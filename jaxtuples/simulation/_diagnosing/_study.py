@@ -36,12 +36,21 @@ class FailedReplicationsWarning(RuntimeWarning):
 
 
 class Study(eqx.Module):
-    """Every replication's estimates, with the true values and the contrasts' names.
+    """Every replication's estimates, as `simulate` returns them. Call `diagnose` to sum them up.
 
-    Each run of `assignments` replications shares one sample. `sample_truth` holds each sample's
-    own effects if they were the target, and `p_values` those of any `tests`. The first row is
-    replication number `start`. `std_error` is None if the estimator gives none, and `truth_se` is
-    the standard error of a truth that was simulated.
+    Attributes:
+        estimate: The estimates, of shape (replications, contrasts).
+        std_error: Their standard errors, or None if the estimator gives none.
+        df: Their degrees of freedom, or None if tests use the normal distribution.
+        status: Each replication's `Status`, which is 0 unless it failed.
+        truth: The true values in the population, of shape (contrasts,).
+        names: The names of the contrasts.
+        assignments: How many replications in a row share one sample.
+        sample_truth: Each sample's own effects, if they were the target.
+        p_values: Those of any `tests`, by name.
+        labels: What the study is of, for reports and for `merge`.
+        start: The number of the replication in the first row.
+        truth_se: The standard errors of a truth that was simulated, and otherwise None.
     """
 
     estimate: Float[Array, "replications contrasts"]
@@ -71,11 +80,16 @@ class Study(eqx.Module):
         diagnosands: Diagnosands | None = None,
         target: Literal["population", "sample"] | None = None,
     ) -> Diagnosis:
-        """Bias, SD, MSE, rejection of a zero effect, coverage, interval length and failures.
+        """Find the bias, SD, MSE, power, coverage, interval length and share of failures.
 
-        With a `baseline`, also the ratio of the MSE to its MSE, paired by replication. Each of
-        your own `diagnosands` maps the `Replications` to values whose mean is wanted. The `target`
-        is by default the run's.
+        Args:
+            alpha: The level of the tests and intervals.
+            baseline: A study on the same draws. The ratio of this study's MSE to that one's is then
+                found too, paired by replication.
+            diagnosands: Your own, by name. Each is a function from the `Replications` to values of
+                shape (replications, contrasts), whose mean is wanted.
+            target: Whether to judge by the population's effects or by each sample's own; by
+                default as the run did.
         """
         probability("alpha", alpha)
         if baseline is not None and _layout(baseline) != _layout(self):
@@ -114,7 +128,13 @@ class Study(eqx.Module):
     def smoothed_power(
         self, *, alpha: Float[ArrayLike, ""] = 0.05, temperature: Float[ArrayLike, ""] = 0.1
     ) -> Float[Array, "... contrasts"]:
-        """The rejection rate with a gradient: a logistic step in t, `temperature` wide."""
+        """The rejection rate, smoothed so that `jax.grad` can differentiate it.
+
+        Args:
+            alpha: The level of the tests.
+            temperature: The width of the logistic curve that replaces the step at the critical
+                value, in units of the t statistic.
+        """
         if self.std_error is None:
             raise ValueError("Power needs a standard error, and this estimator gives none.")
         kept = (self.status == Status.OK)[..., None]
@@ -179,7 +199,11 @@ def warn_if_undefined(diagnosis: Diagnosis) -> Diagnosis:
 
 @jax.tree_util.register_pytree_node_class
 class Studies(Mapping[Any, Any]):
-    """A `Study` for each name, on shared draws; after a streaming run, a `Summary`."""
+    """Several studies on shared draws, which you read like a dictionary.
+
+    Args:
+        studies: A `Study` for each name, or after a streaming run a `Summary`.
+    """
 
     def __init__(self, studies: Mapping[Any, Any]):
         self._studies = dict(studies)
@@ -204,10 +228,15 @@ class Studies(Mapping[Any, Any]):
         diagnosands: Diagnosands | None = None,
         target: Literal["population", "sample"] | None = None,
     ) -> dict[Any, Diagnosis]:
-        """Diagnose each study, by default at 5% or at the level of a streaming run.
+        """Diagnose each study, and return the results by name.
 
-        `baseline` names one study, or one part of the names, such as a design. Each MSE ratio is
-        then to the study that differs in that part alone.
+        Args:
+            alpha: The level of the tests and intervals; by default 5%, or that of a streaming run.
+            baseline: The name of one study, with which every MSE is compared. Or it is one part of
+                the names, such as a design, and each is compared with the study that differs in
+                that part alone.
+            diagnosands: Your own, as for `Study.diagnose`.
+            target: As for `Study.diagnose`.
         """
         given = {"alpha": alpha, "diagnosands": diagnosands, "target": target}
         options = {name: value for name, value in given.items() if value is not None}
@@ -224,10 +253,12 @@ class Studies(Mapping[Any, Any]):
         }
 
     def tree_flatten(self) -> tuple[list[Study], tuple[Hashable, ...]]:
+        """The studies and their names, for JAX to pass through `jit`. You need not call it."""
         return list(self.values()), tuple(self)
 
     @classmethod
     def tree_unflatten(cls, names: tuple[Hashable, ...], studies: list[Study]) -> "Studies":
+        """The inverse of `tree_flatten`, from the `names` and the `studies`."""
         return cls(dict(zip(names, studies, strict=True)))
 
 

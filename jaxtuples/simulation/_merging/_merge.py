@@ -22,7 +22,7 @@ def merge(results: Iterable[Result], *, check_code: bool = True) -> Any:
     """Join ranges of replications, or further scenarios, into what one run would have given.
 
     Every scenario must end up with the same unbroken range. Overlaps, gaps and other settings are
-    refused, and a warning names any setting that a result does not record.
+    refused, and a warning names any setting that a result does not record. It runs on the host.
 
     Args:
         results: What `simulate` or `load` returned, in any order, all kept or all streamed.

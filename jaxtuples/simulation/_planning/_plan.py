@@ -24,7 +24,14 @@ _MOST_ARMS_AVERAGED = 2**12
 
 
 class Scenario(NamedTuple):
-    """One way to run and analyse an experiment. No estimator means the design's usual one."""
+    """One way to run and analyse an experiment, for `simulate_scenarios`.
+
+    Attributes:
+        dgp: The data generating process.
+        design: How its units are assigned.
+        contrast: The effects to estimate.
+        estimator: An estimator or its name; by default the design's usual one.
+    """
 
     dgp: Process
     design: Design

@@ -38,26 +38,24 @@ def required_units(
 ) -> Search:
     """The fewest units with which each contrast's two-sided test has this power, by simulation.
 
-    At most five sample sizes are compiled. A replication that fails counts as not rejecting.
-
-        dgp = jt.dgps.FromFunction(lambda x, arm, noise: x[:, 0] + 0.2 * arm + noise, arms=2)
-        found = required_units(jax.random.key(0), dgp, jt.designs.MatchedTuples(2), [-1, 1])
-        found.value, found.interval
+    The search runs on the host, and compiles at most five sample sizes. A replication that fails
+    counts as not rejecting.
 
     Args:
-        key: Fixes the answer.
+        key: A JAX random key, which fixes the answer.
         dgp: The process. Its `units` are what is counted, before any attrition. Where each row is
             a cluster, those are clusters.
         design: How they are assigned.
         contrast: The effects to test against zero. The weakest decides.
         power: The chance of rejecting that is wanted.
         alpha: The level of each test.
-        estimator: By default the design's usual one.
+        estimator: An estimator or its name; by default the design's usual one.
         tolerance: How far each end of the interval may lie from the answer, as a share of it. One
             `step` is always allowed.
         least: The smallest sample to consider; by default four steps.
         most: The largest.
-        step: Sample sizes are multiples of this; by default the design's block of all the arms.
+        step: Sample sizes are multiples of this. By default it is the design's block of all the
+            arms, or for a `SplitPlot` the units in one block of clusters.
 
     Returns:
         The `value`, and its 95% Monte Carlo `interval`. If five sizes do not make that narrow
@@ -65,6 +63,18 @@ def required_units(
 
     Raises:
         ValueError: If the power is not reached. The message gives the power that was, and why.
+
+    Example:
+        ```python
+        import jax
+        import jaxtuples as jt
+
+        dgp = jt.dgps.FromFunction(lambda x, arm, noise: 0.6 * arm + noise, arms=2)
+        key, design = jax.random.key(0), jt.designs.Bernoulli(2)
+        # Naming only two sizes keeps this quick. Leave out the options to search among all.
+        found = jt.simulation.required_units(key, dgp, design, [-1, 1], least=50, most=100, step=50)
+        print(found.value, found.interval)
+        ```
     """
     _check(power, alpha, tolerance)
     check_kinds(scenario := Scenario(dgp, design, contrast, estimator))
@@ -103,22 +113,28 @@ def detectable_effect(
 ) -> Search:
     """The least effect at which each contrast's two-sided test has this power, by simulation.
 
-    If the effect is a parameter or a field of the process, this compiles once. If each effect makes
-    new code, at most five are tried. The other arguments and the result are `required_units`'s.
-
-        def outcome(x, arm, noise, effect):
-            return x[:, 0] + effect * arm + noise
-
-        def dgp_of_effect(effect):
-            return jt.dgps.FromFunction(outcome, arms=2, parameters={"effect": effect})
-
-        detectable_effect(key, dgp_of_effect, jt.designs.MatchedTuples(2), [-1, 1], units=400)
+    The search runs on the host. If the effect is one of the process's `parameters` or fields, it
+    compiles once. If each effect makes new code, it tries at most five.
 
     Args:
-        dgp_of_effect: Makes the process from a number on any scale, for which 0 means no effect
-            and more means a stronger one. The answer is on that scale.
-        units: In each replication.
+        key: A JAX random key, which fixes the answer.
+        dgp_of_effect: A function that makes the process from a number on any scale, for which 0
+            means no effect and more means a stronger one. The answer is on that scale. An example
+            is `lambda effect: FromFunction(outcome, arms=2, parameters={"effect": effect})`.
+        design: How the units are assigned.
+        contrast: The effects to test against zero. The weakest decides.
+        units: The number of units in each replication.
+        power: The chance of rejecting that is wanted.
+        alpha: The level of each test.
+        estimator: An estimator or its name; by default the design's usual one.
+        tolerance: How far each end of the interval may lie from the answer, as a share of it.
         most: The greatest effect that `dgp_of_effect` can take.
+
+    Returns:
+        The `value` and its 95% Monte Carlo `interval`, as for `required_units`.
+
+    Raises:
+        ValueError: If the power is not reached, or the test has it already at an effect of 0.
     """
     _check(power, alpha, tolerance)
     if isinstance(dgp_of_effect, Process) or not callable(dgp_of_effect):

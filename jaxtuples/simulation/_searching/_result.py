@@ -22,13 +22,15 @@ class Tried(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Search:
-    """The least sample size or effect that has the power.
+    """The least sample size or effect that has the power. Print it to see what was tried.
 
     Attributes:
         value: The estimate.
         interval: A 95% interval for the value that endless replications would give.
         converged: Whether both ends are as close to `value` as was asked.
-        tried: What was simulated, in rising order.
+        tried: What was simulated, in rising order. Each entry has the size or effect that it was
+            `at`, the weakest contrast's `power` with its `mc_se`, the number of `replications`, and
+            the share of `failures`.
     """
 
     value: float

@@ -23,7 +23,13 @@ _MORE_LABELS = ("fields", "exceptions", "truth_units")
 
 
 def save(path: PathLike, result: Study | Summary | Studies, *, overwrite: bool = False) -> None:
-    """Write what `simulate` returned to one file, which holds no pickle."""
+    """Write a result to one file, which holds no pickle. It runs on the host.
+
+    Args:
+        path: The file, which appears whole or not at all.
+        result: What `simulate`, `merge` or `load` returned.
+        overwrite: Whether to replace a file that exists. Otherwise that is an error.
+    """
     if not isinstance(result, Study | Summary | Studies):
         raise TypeError(f"Only what simulate returns can be saved, not {type(result).__name__}.")
     entries, arrays = [], {}
@@ -49,7 +55,15 @@ def save(path: PathLike, result: Study | Summary | Studies, *, overwrite: bool =
 
 
 def load(path: PathLike) -> Any:
-    """What `save` wrote. Arrays that JAX would now have to round stay NumPy arrays."""
+    """Read a result that `save` wrote, in this release or an earlier one. It runs on the host.
+
+    Args:
+        path: The file.
+
+    Returns:
+        The `Study`, `Summary` or `Studies`. Arrays that JAX would have to round, as float64 ones
+        while it is in single precision, stay NumPy arrays.
+    """
     header, arrays = read_archive(path, "results")
     parts: dict[Any, Study | Summary] = {}
     for index, entry in enumerate(header["studies"]):
