@@ -7,6 +7,8 @@ import nox
 
 PROJECT = nox.project.load_toml("pyproject.toml")
 nox.options.default_venv_backend = "venv"
+if hasattr(nox.options, "parallel"):  # Installing, linting and the site each leave a core idle.
+    nox.options.parallel, nox.options.allow_parallel = 2, True
 LAZY = "--no-compile"  # Most installed modules are never imported.
 BYTECODE = {"PYTHONDONTWRITEBYTECODE": None}  # Those that are, the tests import in many processes.
 
@@ -31,7 +33,7 @@ def package(session: nox.Session) -> None:
         session.run(*command, env={"XDG_CACHE_HOME": elsewhere}, silent=True)
 
 
-@nox.session(default=False)
+@nox.session
 def docs(session: nox.Session) -> None:
     """Build the manual into site/, running its tutorials. Any warning fails."""
     groups = nox.project.dependency_groups(PROJECT, "docs")
