@@ -14,7 +14,7 @@ theme:
   name: material
   font: false # Nothing is loaded from elsewhere.
   palette: {primary: teal, accent: teal}
-  features: [content.code.copy, navigation.footer, navigation.indexes, navigation.tabs]
+  features: [content.code.copy, navigation.footer, navigation.sections, navigation.tabs]
 extra_css: [assets/site.css]
 
 hooks:
@@ -50,9 +50,37 @@ plugins:
             line_length: 80
 
 nav:
-  - Start: index.md
+  - Start:
+      - index.md
+      - tutorials/simulating.md
+      - tutorials/tuning.md
+      - tutorials/benchmarking.md
+      - tutorials/experiment.md
   - Guides:
-      - experiments.md
+      - Choosing:
+          - guides/designs.md
+          - guides/analyses.md
+      - Designing:
+          - guides/matching.md
+          - guides/balancing.md
+          - Factorials: guides/factorials.md
+          - guides/tuning.md
+          - guides/sample-size.md
+          - guides/theory.md
+      - Simulating:
+          - guides/simulation.md
+          - guides/estimators.md
+          - guides/workbench.md
+          - guides/extending.md
+          - guides/scaling.md
+      - Real experiments:
+          - guides/experiments.md
+          - guides/waves.md
+          - guides/columns.md
+          - guides/estimands.md
+          - guides/randomization.md
+          - guides/pooled.md
+          - guides/files.md
   - Reference:
       - reference/index.md
       - jaxtuples: reference/jaxtuples.md
@@ -67,3 +95,10 @@ nav:
       - tuning: reference/tuning.md
       - numpy: reference/numpy.md
       - reference/commands.md
+  - Methods and evidence:
+      - evidence/methods.md
+      - evidence/levels.md
+      - evidence/reproduction.md
+      - evidence/benchmarks.md
+      - evidence/accelerators.md
+      - architecture.md
