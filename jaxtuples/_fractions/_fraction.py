@@ -88,8 +88,8 @@ class Fraction:
         """
         chain = np.zeros_like(effects)
         for vector in self.basis:
-            chain = 2 * chain + parity(effects & vector)
-        return chain, 1 - 2 * (parity(effects & ~self.origin) ^ parity(chain))
+            chain = 2 * chain + _parity(effects & vector)
+        return chain, 1 - 2 * (_parity(effects & ~self.origin) ^ _parity(chain))
 
     def cosets(self) -> Int[np.ndarray, "cosets runs"]:
         """It and the fractions parallel to it, which together hold every arm once."""
@@ -111,7 +111,7 @@ class Fraction:
         return next(length for length, n in enumerate(self.word_lengths, 1) if n)
 
 
-def parity(masks: Int[np.ndarray, "..."]) -> Int[np.ndarray, "..."]:
+def _parity(masks: Int[np.ndarray, "..."]) -> Int[np.ndarray, "..."]:
     """1 where an odd number of bits is set."""
     return (np.bitwise_count(masks) & 1).astype(np.int32)
 

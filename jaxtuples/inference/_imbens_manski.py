@@ -10,7 +10,7 @@ from jaxtuples._checking.shapes import probability
 from jaxtuples._compiling import lenient
 from jaxtuples._kernels.distributions import critical_value, two_sided_tail
 from jaxtuples.estimators import Estimate
-from jaxtuples.inference._marginal import studentize
+from jaxtuples.inference._marginal import std_error_of, studentize
 
 
 class ImbensManski(NamedTuple):
@@ -45,7 +45,7 @@ def imbens_manski(
     """
     probability("alpha", alpha)
     is_crossed = lower.estimate > upper.estimate
-    both = jnp.array([[fit.estimate, fit.std_error] for fit in (lower, upper)])
+    both = jnp.array([[fit.estimate, std_error_of(fit)] for fit in (lower, upper)])
     (low, low_error), (high, high_error) = jnp.where(is_crossed, both[::-1], both)
     degrees = [fit.df for fit in (lower, upper) if fit.df is not None]
     df = jnp.stack(degrees).min(0) if degrees else None

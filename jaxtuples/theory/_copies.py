@@ -83,6 +83,8 @@ def _fitted_by_estimator(estimator: Any, columns: int) -> int:
     chosen = estimators.as_estimator(estimator) if isinstance(estimator, str) else estimator
     if isinstance(chosen, estimators.Adjusted | estimators.CrossFitted):
         return _width(chosen, columns)
+    if isinstance(chosen, estimators.Regression | estimators.Pooled):
+        return columns if getattr(chosen, "adjust", True) else 0
     base = getattr(chosen, "base", None)  # As of Compliers or Quantile.
     is_ours = type(chosen).__module__.startswith("jaxtuples.")
     return _fitted_by_estimator(base, columns) if base is not None and is_ours else 0

@@ -219,3 +219,15 @@ def test_spread_gives_the_covariance_and_a_subclass_may_change_it(name):
 
     by_hand, usual, doubled = errors(y)
     np.testing.assert_allclose([by_hand, doubled / 2], usual, 1e-5)
+
+
+def test_clustering_fails_where_only_one_block_is_observed():
+    assignment = Assignment.from_blocks(np.arange(12).reshape(3, 4), arms=(2, 2))
+    fit = jax.jit(lambda y: estimators.BlockCluster()(y, assignment, [-1, 1], weights=y < 4))
+    assert fit(np.arange(12.0)).status == jt.Status.SINGULAR
+
+
+def test_bounds_without_standard_errors_get_no_interval():
+    bound = estimators.Estimate(np.zeros(1))
+    with pytest.raises(ValueError, match="no standard error"):
+        jt.inference.imbens_manski(bound, bound)

@@ -1,7 +1,7 @@
 """What estimators share: their interface, arm means, and the parts of a covariance."""
 
-from jaxtuples.estimators._base._by_arm import ByArm, ByColumn, Ranked, sum_by
-from jaxtuples.estimators._base._cells import FEWEST_REGULAR, Cells, EqualCells, may_hold
+from jaxtuples.estimators._base._by_arm import ByArm, ByColumn, sum_by
+from jaxtuples.estimators._base._cells import FEWEST_REGULAR, Cells, EqualCells, blocks_of, may_hold
 from jaxtuples.estimators._base._estimator import (
     Estimate,
     Estimator,
@@ -38,6 +38,7 @@ from jaxtuples.estimators._base._spread import (
     Term,
     scatter_of,
 )
+from jaxtuples.estimators._base._variances import heterogeneity, satterthwaite, stata_factor
 
 __all__ = [
     "FEWEST_REGULAR",
@@ -56,7 +57,6 @@ __all__ = [
     "MeansEstimator",
     "Members",
     "Potential",
-    "Ranked",
     "Rows",
     "Run",
     "Scatter",
@@ -66,12 +66,16 @@ __all__ = [
     "arm_means",
     "block_means",
     "block_table",
+    "blocks_of",
     "combine",
+    "heterogeneity",
     "may_hold",
     "on_runs",
     "ratio_metric",
+    "satterthwaite",
     "scatter_of",
     "spread_like",
+    "stata_factor",
     "sum_by",
     "typical",
     "with_ratio_metrics",

@@ -5,7 +5,7 @@ the masks are known while tracing they are NumPy arrays, and what they rule out 
 """
 
 import dataclasses
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -33,6 +33,14 @@ def may_hold(mask: Any) -> bool:
     return isinstance(mask, Array) or bool(np.any(mask))
 
 
+def blocks_of(assignment: Assignment) -> tuple[Int[Array, " units"], int]:
+    """Each unit's block or stratum, and how many there are. Without either, there is one."""
+    if assignment.members is not None:
+        return cast(Array, assignment.block), len(assignment.members)
+    stratum = assignment.stratum
+    return jnp.zeros_like(assignment.arm) if stratum is None else stratum, assignment.strata
+
+
 @dataclasses.dataclass(frozen=True)
 class Cells:
     """What the assignment and the weights fix, before any outcome is seen.
@@ -58,10 +66,7 @@ class Cells:
         assignment, dtype = experiment.assignment, experiment.outcomes.dtype
         refuse_confounded(assignment)
         arm, arms = assignment.arm, assignment.arms
-        block, blocks = assignment.block, len(arm) // assignment.allocation.size
-        if block is None:
-            block = jnp.zeros_like(arm) if assignment.stratum is None else assignment.stratum
-            blocks = assignment.strata
+        block, blocks = blocks_of(assignment)
         weights = jnp.ones(len(arm), dtype) if experiment.weights is None else experiment.weights
         cell, is_observed = block * arms + arm, weights > 0
         flags = jnp.stack([jnp.ones_like(arm), is_observed.astype(arm.dtype)], 1)
@@ -101,6 +106,11 @@ class Cells:
     def shares(self) -> Float[Array, " blocks"]:
         """Each block's share of the units."""
         return self.sizes / self.sizes.sum()
+
+    @property
+    def least(self) -> Float[Array, " blocks"]:
+        """The units in each block's thinnest arm, or 0 for those that filled no block."""
+        return self.counts.min(1) * ~self.loose
 
     def totals(self, values: Float[Array, " units"]) -> Float[Array, "blocks arms"]:
         """The sum in each cell."""

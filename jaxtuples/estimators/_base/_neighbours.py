@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float
 from jaxtuples._kernels.distributions import f_exceeds
 from jaxtuples._kernels.indexing import take
 from jaxtuples._kernels.linear import column_means, safe_divide
+from jaxtuples.estimators._base._cells import Cells, EqualCells, may_hold
 from jaxtuples.estimators._base._spread import Term
 
 Count = int | Float[Array, ""]
@@ -19,6 +20,8 @@ class Run(NamedTuple):
     """A table of `blocks` blocks of `size` units, centred, and both sides of its `pairs` pairs.
 
     Where the counts are traced, the rows beyond them are zero, and `is_pair` marks the others.
+    Blocks with few observed units, or with a large cluster, are not equally informative. They are
+    then `worth` only a share of as many equal ones, and have that share of the degrees of freedom.
     """
 
     table: Float[Array, "rows columns"]
@@ -28,6 +31,7 @@ class Run(NamedTuple):
     pairs: Count
     size: Count
     is_pair: Bool[Array, "pair_rows 1"] | bool = True
+    worth: Count = 1
 
     @classmethod
     def of(cls, table: Float[Array, "blocks columns"], size: int) -> "Run":
@@ -38,11 +42,17 @@ class Run(NamedTuple):
 
     @classmethod
     def among(
-        cls, table: Float[Array, "rows columns"], chosen: Bool[Array, " rows"], size: Count
+        cls, cells: Cells, totals: Float[Array, "rows columns"], chosen: Bool[Array, " rows"]
     ) -> "Run":
-        """The `chosen` rows, in order. With fewer than four the counts only avoid NaN."""
+        """The `chosen` blocks' means of the scores, times those blocks' share of the units.
+
+        With fewer than four the counts only avoid NaN.
+        """
+        if not may_hold(~chosen) and isinstance(cells, EqualCells):
+            return cls.of(totals * len(totals), cells.allocation.size)
         count, position = chosen.sum(dtype=jnp.int32), jnp.cumsum(chosen, dtype=jnp.int32) - 1
-        blocks = jnp.maximum(count, 2).astype(table.dtype)
+        table = totals * count.astype(totals.dtype)
+        blocks = jnp.maximum(count, 2).astype(totals.dtype)
         centred = table - jnp.where(chosen[:, None], table, 0).sum(0) / blocks
         packed = jnp.zeros_like(table)
         packed = packed.at[jnp.where(chosen, position, len(table))].set(centred, mode="drop")
@@ -50,7 +60,13 @@ class Run(NamedTuple):
         right = jnp.maximum(jnp.where(left + 1 < count, left + 1, left - 1), 0)
         is_pair = (left < count)[:, None]
         second = jnp.where(is_pair, take(packed, right), 0)
-        return cls(packed, packed[::2], second, blocks, jnp.ceil(blocks / 2), size, is_pair)
+        size = jnp.maximum(cells.sizes[chosen.argmax()], 1)
+        worth = cells.effective_blocks(chosen) / blocks
+        return cls(packed, packed[::2], second, blocks, jnp.ceil(blocks / 2), size, is_pair, worth)
+
+    def df(self, count: Count, *, spent: int = 0) -> Float[Array, ""]:
+        """The degrees of freedom of this many blocks or pairs, less those `spent` on a mean."""
+        return jnp.maximum(count * self.worth - spent, 1)
 
     def noise(self) -> Float[Array, " columns"]:
         """Half the mean squared difference between neighbours."""
@@ -61,22 +77,26 @@ class Run(NamedTuple):
         rows = self.table * (1 / (self.blocks * self.size**0.5))
         return Term(rows, (1 - 1 / self.size) / self.blocks * noise)
 
-    def differences(self) -> Term:
-        """`q / m`, where `q` is half the mean squared difference between neighbours' contrasts."""
-        scale = (2 * self.pairs * self.blocks) ** -0.5
-        return Term((self.first - self.second) * scale, df=self.pairs)
+    def contrast_pairs(self, *, of_sample: bool = False) -> tuple[Term, ...]:
+        """`((1 - 1/(2B)) Q + M / B) / m`, or `Q / m` for the effect in the sample alone.
 
-    def contrast_pairs(self) -> tuple[Term, Term]:
-        """`((1 - 1/(2B)) q + b / (2B)) / m`, where `b` is twice the variance of the pair means."""
+        `Q` is half the mean squared difference between neighbours, and `M` the variance of the
+        pairs' means.
+        """
+        scale = (2 * self.pairs * self.blocks) ** -0.5
+        differences = Term((self.first - self.second) * scale, df=self.df(self.pairs))
+        if of_sample:
+            return (differences,)
         share, middles = 1 / (2 * self.size), (self.first + self.second) / 2
         middles -= column_means(middles) * (len(middles) / self.pairs)
-        df = jnp.maximum(self.pairs - 1, 1)
-        between = Term(jnp.where(self.is_pair, middles, 0), df=df)
-        return self.differences().times(1 - share), between.times(2 * share / (df * self.blocks))
+        between = Term(jnp.where(self.is_pair, middles, 0), df=self.df(self.pairs, spent=1))
+        divisor = jnp.maximum(self.pairs - 1, 1) * self.blocks
+        return differences.times(1 - share), between.times(2 * share / divisor)
 
     def between_blocks(self) -> Term:
         """The sample covariance of the blocks, over their number."""
-        return Term(self.table * (self.blocks * (self.blocks - 1)) ** -0.5, df=self.blocks - 1)
+        rows = self.table * (self.blocks * (self.blocks - 1)) ** -0.5
+        return Term(rows, df=self.df(self.blocks, spent=1))
 
     def looks_unordered(self) -> Bool[Array, ""]:
         """Whether neighbours differ in level, clearly and enough to inflate `tuples` by half."""

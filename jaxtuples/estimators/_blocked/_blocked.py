@@ -24,10 +24,18 @@ from jaxtuples.estimators._base import (
     Run,
     Spread,
     Term,
+    heterogeneity,
     may_hold,
 )
 from jaxtuples.estimators._blocked._confounded import Confounded
 from jaxtuples.estimators._blocked._split import Split
+from jaxtuples.estimators._blocked._terms import (
+    clustered,
+    leftovers,
+    neyman,
+    pashley_miratrix,
+    robust,
+)
 
 Variance = Literal["auto", "tuples", "contrast_pairs", "stratified", "robust", "block_cluster"]
 Population = Literal["units", "sample", "blocks"]
@@ -93,7 +101,7 @@ class Blocked(MeansEstimator):
         unordered = jnp.asarray(is_enough := neighbours.sum() >= FEWEST_REGULAR)
         if may_hold(is_enough):
             totals = cells.totals(cells.means(experiment.outcomes).scores)
-            unordered &= _run(cells, totals, neighbours).looks_unordered()
+            unordered &= Run.among(cells, totals, neighbours).looks_unordered()
         by_pairs, papers = self._by_pairs(unordered), self._papers(cells, replicated)
         counts = jnp.stack(
             [neighbours & ~by_pairs | papers, neighbours & by_pairs, replicated & ~papers, rest]
@@ -118,20 +126,20 @@ class Blocked(MeansEstimator):
             # A heavy unit draws its arm's mean towards itself, and so hides its own error.
             scores *= jnp.where(cells.is_uneven, safe_divide(1, jnp.sqrt(1 - cells.pull)), 1)
         if self.variance == "robust":
-            return means, _robust(cells, scores)
+            return means, robust(cells, scores)
         if self._compares_all_blocks:
-            spread = _clustered(cells, scores, as_stata=self.variance == "block_cluster")
+            spread = clustered(cells, scores, as_stata=self.variance == "block_cluster")
         else:
             spread = self._by_groups(cells, scores)
         if not experiment.assignment.has_leftovers:
             return means, spread
-        loose = _loose(cells, scores)
+        loose = leftovers(cells, scores)
         return means, Spread((*spread.terms, loose), (*spread.joint_terms, loose), spread.status)
 
     def evidence(self, experiment: Experiment, covariates: int) -> Evidence:
-        """Large cells, and blocks of their own kind, show the slopes within cells."""
         cells = self._cells(experiment)
-        least = cells.counts.min(1) * ~cells.loose
+        least = cells.least
+        # Large cells, and blocks of their own kind, show the slopes within cells.
         is_better_within = (self.variance == "auto") & (least >= _LARGE_CELL)
         is_better_within |= ~cells.regular | (cells.regular.sum() < covariates + 3)
         within = (least >= 2) & is_better_within
@@ -188,10 +196,13 @@ class Blocked(MeansEstimator):
             return EqualCells.of(experiment, pool="none")
         return EqualCells.of(experiment, pool="small" if self.variance == "auto" else "all")
 
-    def _groups(self, cells: Cells) -> _Groups:
-        least = cells.counts.min(1) * ~cells.loose
+    def _common(self, cells: Cells) -> Bool[Array, " blocks"]:
+        """The blocks of the commonest make-up, if they are enough for the chosen variance."""
         fewest = 2 if self.variance == "tuples" else FEWEST_REGULAR
-        neighbours = cells.regular & (cells.regular.sum() >= fewest)
+        return cells.regular & (cells.regular.sum() >= fewest)
+
+    def _groups(self, cells: Cells) -> _Groups:
+        least, neighbours = cells.least, self._common(cells)
         if self.variance != "contrast_pairs":
             neighbours &= least == 1
         return _Groups(neighbours, (least >= 2) & ~neighbours, (least == 1) & ~neighbours)
@@ -204,9 +215,7 @@ class Blocked(MeansEstimator):
 
     def _papers(self, cells: Cells, replicated: Bool[Array, " blocks"]) -> Bool[Array, " blocks"]:
         """The replicated blocks that get the paper's variance, which is nearly Neyman's."""
-        fewest = 2 if self.variance == "tuples" else FEWEST_REGULAR
-        is_papers = self._adds_heterogeneity & (cells.regular.sum() >= fewest)
-        return replicated & cells.regular & is_papers
+        return replicated & self._common(cells) & self._adds_heterogeneity
 
     def _by_groups(self, cells: Cells, scores: Float[Array, " units"]) -> Spread:
         groups, totals = self._groups(cells), cells.totals(scores)
@@ -215,12 +224,13 @@ class Blocked(MeansEstimator):
             within = cells.totals(cells.deviations(scores) ** 2)
         if within is not None and may_hold(groups.replicated):
             shrink = 1 - safe_divide(self._papers(cells, groups.replicated), cells.sizes)
-            others.append(_neyman(cells, within * (groups.replicated * shrink)[:, None]))
+            others.append(neyman(cells, within * (groups.replicated * shrink)[:, None]))
         if may_hold(groups.rest):
-            others.append(_pashley_miratrix(cells, totals, groups.rest))
+            others.append(pashley_miratrix(cells, totals, groups.rest))
             status = flag(groups.rest.any() & (cells.shares.max() == 1), Status.SINGULAR)
         if others and self._adds_heterogeneity:
-            others.append(_heterogeneity(cells, totals, groups))
+            together = groups.neighbours, groups.rest
+            others.append(heterogeneity(cells, totals, groups.replicated, *together))
         if self.variance == "stratified" or not may_hold(groups.neighbours):
             return Spread(tuple(others), status=status)
         terms, joint = self._by_neighbours(cells, totals, within, groups.neighbours)
@@ -234,95 +244,21 @@ class Blocked(MeansEstimator):
         chosen: Bool[Array, " blocks"],
     ) -> tuple[list[Term], list[Term]]:
         """The terms for single contrasts, and those for a joint test."""
-        run, counts = _run(cells, totals, chosen), cells.counts[chosen.argmax()]
+        run, counts = Run.among(cells, totals, chosen), cells.counts[chosen.argmax()]
         unordered = self.unordered
         if unordered is None:
             unordered = self.variance == "auto" and run.looks_unordered()
         by_pairs = self._by_pairs(unordered).astype(totals.dtype)
-        # Blocks with few observed units, or with a large cluster, are not equally informative.
-        share = cells.effective_blocks(chosen) / run.blocks
-
-        def thinned(term: Term, spent: int, factor: Array) -> Term:
-            df = jnp.maximum((jnp.asarray(term.df) + spent) * share - spent, 1)
-            return term._replace(df=df).times(factor)
-
         terms, joint = [], []
         if self.variance != "contrast_pairs" and self._adds_heterogeneity:
             noise = run.noise()
             if within is not None:
                 noise = jnp.where(counts > 1, (within * chosen[:, None]).sum(0) * run.blocks, noise)
-            papers = run.tuples(noise)
-            terms.append(thinned(papers._replace(df=run.blocks - 1), 1, 1 - by_pairs))
+            papers = run.tuples(noise)._replace(df=run.df(run.blocks, spent=1))
+            terms.append(papers.times(1 - by_pairs))
             joint.append(terms[0])
         if self.variance != "tuples":
-            pairs = run.contrast_pairs() if self._adds_heterogeneity else [run.differences()]
-            terms += [thinned(term, spent, by_pairs) for spent, term in enumerate(pairs)]
-            joint.append(thinned(run.between_blocks(), 1, by_pairs))
+            pairs = run.contrast_pairs(of_sample=not self._adds_heterogeneity)
+            terms += [term.times(by_pairs) for term in pairs]
+            joint.append(run.between_blocks().times(by_pairs))
         return terms, joint
-
-
-def _run(cells: Cells, totals: Float[Array, "blocks arms"], chosen: Bool[Array, " blocks"]) -> Run:
-    """The chosen blocks' means of the scores, times those blocks' share of the units."""
-    if not may_hold(~chosen) and isinstance(cells, EqualCells):
-        return Run.of(totals * len(totals), cells.allocation.size)
-    blocks = chosen.sum(dtype=totals.dtype)
-    return Run.among(totals * blocks, chosen, jnp.maximum(cells.sizes[chosen.argmax()], 1))
-
-
-def _neyman(cells: Cells, variances: Float[Array, "blocks arms"]) -> Term:
-    """The sum of the cells' own variances."""
-    units = safe_divide(cells.totals(cells.pull) ** 2, cells.influence())
-    shares = safe_divide(variances, variances.sum(0))
-    inverse = (shares**2 / jnp.maximum(units - 1, 1)).sum(0)
-    return Term(diagonal=variances.sum(0), df=1 / jnp.where(inverse > 0, inverse, 1))
-
-
-def _pashley_miratrix(
-    cells: Cells, totals: Float[Array, "blocks arms"], chosen: Bool[Array, " blocks"]
-) -> Term:
-    """The spread of small blocks of any size. If one dominates, each against all the others."""
-    shares, means = cells.shares * chosen, safe_divide(totals, cells.shares[:, None])
-    whole, sizes = shares.sum(), cells.sizes * chosen
-    room = sizes.sum() - 2 * sizes
-    a = safe_divide(sizes**2, jnp.maximum(room, 0))
-    centred = means - safe_divide(matmul(shares, means), whole)
-    usual = centred * (whole * jnp.sqrt(safe_divide(a, sizes.sum() + a.sum())))[:, None]
-    alone = means * safe_divide(shares, 1 - shares)[:, None]
-    is_usual = room.min() > 0
-    blocks = cells.effective_blocks(chosen)
-    return Term(jnp.where(is_usual, usual, alone), df=jnp.maximum(blocks - 1, 1))
-
-
-def _heterogeneity(cells: Cells, totals: Float[Array, "blocks arms"], groups: _Groups) -> Term:
-    """The groups' effects differ, and a sample draws its share of each group at random."""
-    pooled = jnp.stack([groups.neighbours, groups.rest]).astype(totals.dtype)
-    sizes = jnp.concatenate([matmul(pooled, cells.sizes), cells.sizes * groups.replicated])
-    sums = jnp.concatenate([matmul(pooled, totals), totals])
-    return Term(sums * safe_divide(1, jnp.sqrt(sizes))[:, None], df=cells.sizes.sum() - 1)
-
-
-def _loose(cells: Cells, scores: Float[Array, " units"]) -> Term:
-    """Units that filled no block are as good as independent."""
-    squares = cells.totals(scores**2)[-1]
-    return Term(diagonal=squares, df=jnp.maximum(cells.counts[-1], 1))
-
-
-def _robust(cells: Cells, scores: Float[Array, " units"]) -> Spread:
-    """HC0, with the degrees of freedom of the thinnest arm."""
-    units = safe_divide(1, cells.influence().sum(0))
-    squares = cells.totals(scores**2).sum(0)
-    return Spread((Term(jnp.zeros_like(squares)[None], squares, jnp.maximum(units.min() - 1, 1)),))
-
-
-def _clustered(cells: Cells, scores: Float[Array, " units"], *, as_stata: bool) -> Spread:
-    """Each block as one draw. For equal blocks this is the sample variance of their contrasts."""
-    totals, influence = cells.totals(scores), cells.influence().sum(1) * ~cells.loose
-    blocks = (influence > 0).sum(dtype=totals.dtype)
-    if as_stata:
-        units = (cells.pull > 0).sum(dtype=totals.dtype)
-        scale = safe_divide(blocks * (units - 1), (blocks - 1) * (units - totals.shape[1]))
-    else:
-        scale = safe_divide(1, jnp.maximum(1 - cells.totals(cells.pull).mean(1), 0))
-    rows = totals * jnp.sqrt(scale * ~cells.loose)[:, None]
-    term = Term(rows, df=jnp.maximum(cells.effective_blocks(~cells.loose) - 1, 1))
-    return Spread((term,), status=flag(blocks < 2, Status.SINGULAR))

@@ -89,11 +89,10 @@ class Confounded(MeansEstimator):
         table = rows[:paired].reshape(replicates, kinds, arms).sum(1)
         table *= replicates * jnp.sqrt(1 - 1 / holds.sum(0, dtype=rows.dtype))
         run = Run.of(table - column_means(table), arms)
-        gaps, *between = run.contrast_pairs() if self.population == "units" else [run.differences()]
+        gaps, *between = run.contrast_pairs(of_sample=self.population != "units")
         assert gaps.rows is not None
-        worth = blocks.worth(paired)
+        run = run._replace(worth=blocks.worth(paired))
         by_kind = (gaps.rows[:, None] * holds[:kinds]).reshape(-1, arms)
-        terms = [Term(by_kind, df=jnp.maximum(run.pairs * kinds * worth, 1)), *between]
-        joint = [run.between_blocks()._replace(df=jnp.maximum(replicates * worth - 1, 1))]
+        terms = [Term(by_kind, df=run.df(run.pairs * kinds)), *between]
         spare = [Term(rows[paired:], df=len(rows) - paired)] * (len(rows) > paired)
-        return Spread((*terms, *spare), (*joint, *spare))
+        return Spread((*terms, *spare), (run.between_blocks(), *spare))

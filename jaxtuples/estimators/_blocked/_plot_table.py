@@ -14,7 +14,15 @@ from jaxtuples._kernels.linear import rank_tolerance, safe_divide
 from jaxtuples._messages.status import Status, first_failure, flag
 from jaxtuples.contrasts import Contrast
 from jaxtuples.designs import Assignment
-from jaxtuples.estimators._base import ArmMeans, Cells, Experiment, Term, sum_by, typical
+from jaxtuples.estimators._base import (
+    ArmMeans,
+    Cells,
+    Experiment,
+    Term,
+    satterthwaite,
+    sum_by,
+    typical,
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,8 +125,7 @@ class PlotTable:
         cells = self.cells
         influence = cells.influence() * (chosen | cells.loose)[:, None]
         spare = safe_divide(cells.totals(cells.pull) ** 2, influence) - ~cells.loose[:, None] * 1
-        inverse = (safe_divide(influence, influence.sum(0)) ** 2 / jnp.maximum(spare, 1)).sum(0)
-        return lax.stop_gradient(1 / jnp.where(inverse > 0, inverse, 1))
+        return lax.stop_gradient(satterthwaite(influence, jnp.maximum(spare, 1)))
 
     def unblocked(self, scores: Float[Array, "clusters unit_arms"]) -> Term:
         """The covariance if clusters were independent, with a common effect's `df`."""

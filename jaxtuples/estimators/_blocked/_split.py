@@ -20,7 +20,9 @@ from jaxtuples.estimators._base import (
     Spread,
     Term,
     combine,
+    heterogeneity,
     may_hold,
+    satterthwaite,
     sum_by,
     with_ratio_metrics,
 )
@@ -62,22 +64,13 @@ class Split(MeansEstimator):
             Term(table.between(totals, rest), df=table.between_df(rest)),
         ]
         if self.population == "units":
-            sums = jnp.vstack([totals, matmul(neighbours.astype(sizes.dtype), totals)])
-            counts = jnp.append(sizes * replicated, (sizes * neighbours).sum())
-            terms.append(Term(sums * safe_divide(1, jnp.sqrt(counts))[:, None], df=sizes.sum() - 1))
+            terms.append(heterogeneity(cells, totals, replicated, neighbours))
         status = flag(rest.any() & (cells.shares.max() == 1), Status.UNREPLICATED)
         if not may_hold(neighbours):
             return means, Spread(tuple(terms), status=status)
-        blocks = neighbours.sum(dtype=sizes.dtype)
-        run = Run.among(totals * blocks, neighbours, jnp.maximum(sizes[neighbours.argmax()], 1))
-        share = cells.effective_blocks(neighbours) / run.blocks
-
-        def thinned(term: Term, spent: int) -> Term:
-            return term._replace(df=jnp.maximum((jnp.asarray(term.df) + spent) * share - spent, 1))
-
-        pairs = run.contrast_pairs() if self.population == "units" else [run.differences()]
-        each = [thinned(term, spent) for spent, term in enumerate(pairs)]
-        return means, Spread((*terms, *each), (*terms, thinned(run.between_blocks(), 1)), status)
+        run = Run.among(cells, totals, neighbours)
+        pairs = run.contrast_pairs(of_sample=self.population != "units")
+        return means, Spread((*terms, *pairs), (*terms, run.between_blocks()), status)
 
     @with_ratio_metrics
     def estimate(self, experiment: Experiment, contrast: Contrast) -> Estimate:
@@ -86,8 +79,7 @@ class Split(MeansEstimator):
         assert own.rows is not None
         # Clusters' own variances get Welch's degrees of freedom, over the arms in each effect.
         parts = sum_by(contrast(own.rows) ** 2, table.cells.arm, table.cells.counts.shape[1])
-        inverse = matmul(1 / table.degrees(replicated), safe_divide(parts, parts.sum(0)) ** 2)
-        own = own._replace(df=1 / jnp.where(inverse > 0, inverse, 1))
+        own = own._replace(df=satterthwaite(parts, table.degrees(replicated)[:, None]))
         fit = combine(means, Spread((own, *others), spread.joint_terms, spread.status), contrast)
         if self.population != "units":
             return fit
@@ -130,8 +122,7 @@ class Split(MeansEstimator):
 
     def _groups(self, table: PlotTable) -> tuple[Bool[Array, " blocks"], ...]:
         """The blocks that compare neighbours, those that have replicates, and the rest."""
-        cells = table.cells
-        least = cells.counts.min(1) * ~cells.loose
+        cells, least = table.cells, table.cells.least
         if self.population == "blocks":
             return table.no_blocks, table.no_blocks, least > 0
         if len(least) < _FEWEST_NEIGHBOURS:

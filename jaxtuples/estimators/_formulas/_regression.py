@@ -19,6 +19,7 @@ from jaxtuples.estimators._base import (
     Term,
     arm_means,
     block_table,
+    stata_factor,
     sum_by,
 )
 
@@ -64,10 +65,10 @@ class FixedEffects(SpreadEstimator):
         return Spread((Term(jnp.zeros_like(diagonal)[None], diagonal, self._df(means)),))
 
     def moments(self, experiment: Experiment) -> tuple[ArmMeans, Spread]:
-        """With weights, blocks differ in make-up, and the coefficients are no longer arm means."""
         means, members = arm_means(experiment), experiment.assignment.members
         if means.weights is None or members is None:
             return means, self.spread(means, experiment.assignment)
+        # With weights, blocks differ in make-up, and the coefficients are no longer arm means.
         weights, arms = means.weights, experiment.assignment.arms
         shares = safe_divide(weights, weights.sum(1, keepdims=True))
         dummies = experiment.assignment.allocation.repeat(jnp.eye(arms, dtype=weights.dtype)).T
@@ -108,12 +109,12 @@ class BlockCluster(SpreadEstimator):
     def spread(self, means: ArmMeans, assignment: Assignment) -> Spread:
         scores = block_table(means, "block_cluster")
         rows = assignment.allocation.average(scores) / len(scores)
-        if self.corrected:
-            blocks, units = len(scores), means.observed
-            if means.weights is not None:
-                blocks = (means.weights > 0).any(1).sum(dtype=scores.dtype)
-            rows *= jnp.sqrt(_hc1(blocks, 1) * _hc1(units, assignment.arms) / _hc1(units, 1))
-        return Spread((Term(rows),))
+        if not self.corrected:
+            return Spread((Term(rows),))
+        blocks = len(scores) if means.weights is None else (means.weights > 0).any(1).sum()
+        counts = (jnp.asarray(count, rows.dtype) for count in (blocks, means.observed))
+        factor = stata_factor(*counts, arms=assignment.arms)
+        return Spread((Term(rows).times(factor),), status=flag(factor == 0, Status.SINGULAR))
 
 
 def _hc1(units: Float[ArrayLike, ""], coefficients: Float[ArrayLike, ""]) -> Float[Array, ""]:

@@ -1,11 +1,18 @@
 """The variance under stratified randomization."""
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxtuples._kernels.linear import safe_divide
 from jaxtuples.designs import Assignment
-from jaxtuples.estimators._base import ArmMeans, Cells, Experiment, Spread, SpreadEstimator, Term
+from jaxtuples.estimators._base import (
+    ArmMeans,
+    Cells,
+    Experiment,
+    Spread,
+    SpreadEstimator,
+    Term,
+    heterogeneity,
+)
 
 
 class Stratified(SpreadEstimator):
@@ -34,5 +41,5 @@ class Stratified(SpreadEstimator):
         cells = Cells.of(Experiment(means.scores, assignment, weights=means.weights), pool="none")
         within = cells.totals(cells.deviations(means.scores) ** 2)
         within *= safe_divide(cells.counts - 1, cells.counts)
-        between = cells.totals(means.scores) * safe_divide(1, jnp.sqrt(cells.sizes))[:, None]
-        return Spread((Term(between, within.sum(0)),))
+        between = heterogeneity(cells, cells.totals(means.scores), alone=True)
+        return Spread((Term(between.rows, within.sum(0)),))

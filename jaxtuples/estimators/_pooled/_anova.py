@@ -36,7 +36,7 @@ class Anova(eqx.Module):
     block_sum_of_squares: Float[Array, ""]
 
     @classmethod
-    def of(cls, fit: Fit, terms: Sequence[tuple[str, list[int]]]) -> "Anova":
+    def _of(cls, fit: Fit, terms: Sequence[tuple[str, list[int]]]) -> "Anova":
         """For terms given by their coefficients."""
         names, members = zip(*terms, strict=True)
         longest = max(map(len, members))

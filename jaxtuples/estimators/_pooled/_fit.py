@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxtuples._kernels.linear import matmul, rank_tolerance, safe_divide
 from jaxtuples.designs import by_block
-from jaxtuples.estimators._base import Experiment, typical
+from jaxtuples.estimators._base import Experiment, blocks_of, typical
 from jaxtuples.estimators._pooled._absorbing import Absorbed, Rows, absorb, absorb_equal
 from jaxtuples.estimators._pooled._model import Model
 
@@ -91,10 +91,7 @@ def _stages(experiment: Experiment, model: Model) -> list[Absorbed]:
         own = model.columns(source[0], y.dtype)
         return own if source[1] is None else jnp.hstack([own, source[1]])
 
-    block, blocks = assignment.block, len(y) // size
-    if assignment.members is None or block is None:
-        block = jnp.zeros_like(assignment.arm) if assignment.stratum is None else assignment.stratum
-        blocks = assignment.strata
+    block, blocks = blocks_of(assignment)
     if (plots := assignment.whole_plots) is None:
         return [absorb(Rows(block, counts, (assignment.arm, x)), columns, y, blocks)]
     cluster = jnp.asarray(plots.cluster)

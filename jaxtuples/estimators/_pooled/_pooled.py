@@ -102,7 +102,7 @@ def _estimate(
     columns = {name: [] for name in covariates}
     for column, name in enumerate(covariates, model.size):
         columns[name].append(column)
-    anova = Anova.of(fit, [*columns.items(), *model.terms.items()])
+    anova = Anova._of(fit, [*columns.items(), *model.terms.items()])
     variances, degrees = anova.error_variance[:, None], anova.error_df[:, None]
     variance = (is_needed * parts * variances).sum(0)
     shares = is_needed * jnp.where(variance > 0, parts * variances, parts)
