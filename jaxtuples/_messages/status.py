@@ -7,7 +7,38 @@ from jaxtyping import Array, ArrayLike, Bool, Int
 
 
 class Status(enum.IntEnum):
-    """Why a result cannot be used. `Status(int(result.status)).message` gives the remedy."""
+    """Why a result cannot be used.
+
+    Compiled code cannot raise an error that depends on the data's values, so results carry one of
+    these codes in their `status`. Zero, or `OK`, means that nothing failed. For any other,
+    `Status(int(result.status)).message` gives the cause and the remedy.
+
+    Attributes:
+        OK: Nothing failed.
+        NOT_FINITE: The data or the result hold NaN or infinity.
+        EMPTY_ARM: An arm has no unit, overall or in one of the strata.
+        NO_ACCEPTABLE_ASSIGNMENT: Rerandomization accepted none of its candidates.
+        NOT_A_DIFFERENCE: The estimator needs contrasts whose weights sum to zero.
+        SINGULAR: The hypothesis, or the covariance of its estimates, is rank deficient.
+        INVALID_STRATA: The strata do not fit the design.
+        TOO_MANY_COVARIATES: The covariates use up the degrees of freedom.
+        NO_TAKE_UP: The arms of a contrast do not differ in what was received.
+        INVALID_ASSIGNMENT: The design repeats or omits units, or gives an impossible arm.
+        UNKNOWN_TRUTH: The process's true arm means could not be found.
+        CONFOUNDED: A contrast needs an effect that the fraction or the blocks give up.
+        UNREPLICATED: An effect rests on one replicate, and so has no variance.
+        RAISED: The function given to `OnHost` raised an exception.
+        NO_EVENT: An arm has no event, or for odds nothing but events.
+        NOT_POSITIVE: An arm's mean is negative, and so has no logarithm.
+        NOT_A_SHARE: Odds need outcomes from 0 to 1, or from 0 to their denominator.
+        NO_DENOMINATOR: An arm's denominators do not have a positive total.
+        TIED_QUANTILE: Outcomes are tied at the quantile, which then has no valid standard error.
+        EXTREME_QUANTILE: An arm has less than one unit beyond the quantile.
+        INESTIMABLE: The layout hides a contrast, or the model leaves it out.
+        NO_ERROR_LEFT: The model leaves no residuals, and Lenth's error does not apply.
+        UNEQUAL_WEIGHTS: `Pooled` was given positive weights that differ.
+        INVALID_SHARES: A unit's chances of the arms are negative, all zero or not finite.
+    """
 
     OK = 0
     NOT_FINITE = 1

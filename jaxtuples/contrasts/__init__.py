@@ -1,4 +1,9 @@
-"""Named linear contrasts of arm means."""
+"""Contrasts: named weighted sums of the arms' means.
+
+Wherever a contrast is asked for, plain weights such as `[-1, 1]` also serve. In a factorial, the
+arms are numbered so that the first factor varies slowest. So two factors of two levels give the
+arms (low, low), (low, high), (high, low) and (high, high).
+"""
 
 from jaxtuples.contrasts._contrast import Contrast, against_control, all_pairs, matrix, stack
 from jaxtuples.contrasts._contrast import ContrastLike as ContrastLike

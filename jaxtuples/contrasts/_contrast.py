@@ -30,15 +30,16 @@ class EffectCodes(NamedTuple):
 
 
 class Contrast(eqx.Module):
-    """A linear map from arm means to named effects: the paper's matrix `nu`.
+    r"""A linear map from the arms' means to named effects, with a row $\nu$ of weights for each.
 
-    It is applied rather than multiplied, so that a large factorial needs no matrix.
+    Make one with the functions of this package, and call it on a value for each arm. It is applied
+    rather than multiplied out, so that a large factorial needs no matrix.
     """
 
     @property
     @abc.abstractmethod
     def shape(self) -> tuple[int, int]:
-        """(contrasts, arms)."""
+        """The numbers of contrasts and of arms."""
 
     @property
     @abc.abstractmethod
@@ -48,24 +49,24 @@ class Contrast(eqx.Module):
     @property
     @abc.abstractmethod
     def matrix(self) -> Float[Array, "contrasts arms"]:
-        """The weights, written out."""
+        """The weights written out, with a row for each contrast and a column for each arm."""
 
     def __call__(self, values: Float[Array, "*batch arms"]) -> Float[Array, "*batch contrasts"]:
-        """`nu . values`."""
+        """Each contrast's weighted sum of `values`, whose last axis has an entry for each arm."""
         # Contrasts lead in memory, so that a CPU vectorises over the batch and not over them.
         weights = self.matrix.astype(values.dtype)
         return jnp.moveaxis(jnp.inner(weights, values, precision=lax.Precision.HIGHEST), 0, -1)
 
     def squared(self, values: Float[Array, " arms"]) -> Float[Array, " contrasts"]:
-        """`nu**2 . values`."""
+        r"""$\sum_d \nu_d^2 v_d$ for each contrast, where `values` holds $v_d$ for each arm $d$."""
         return matmul(self.matrix.astype(values.dtype) ** 2, values)
 
     def quartic(self, values: Float[Array, " arms"]) -> Float[Array, " contrasts"]:
-        """`nu**4 . values`."""
+        r"""$\sum_d \nu_d^4 v_d$ for each contrast, where `values` holds $v_d$ for each arm $d$."""
         return matmul(self.matrix.astype(values.dtype) ** 4, values)
 
     def sandwich(self, diagonal: Float[Array, " arms"]) -> Float[Array, "contrasts contrasts"]:
-        """`nu diag(diagonal) nu'`."""
+        """The contrasts' covariance, for independent arms with the variances `diagonal`."""
         return self(self.matrix.astype(diagonal.dtype) * diagonal)
 
     def totals(self) -> Float[Array, " contrasts"]:
@@ -81,15 +82,28 @@ class Contrast(eqx.Module):
         return {name: [row] for row, name in enumerate(self.names)}
 
     def over_effects(self, values: Float[Array, " effects"]) -> Float[Array, " contrasts"]:
-        """For 2**K arms, the mean of `values` over the factorial effects that make up each row."""
+        """For $2^K$ arms, each row's mean of `values` over the effects that make it up.
+
+        Args:
+            values: One for each effect, in the order of `factorial`, after one for the grand mean.
+        """
         squares = walsh_hadamard(self.matrix.astype(values.dtype)) ** 2
         return safe_divide(matmul(squares, values), squares.sum(1))
 
     def on(self, fraction: Fraction) -> tuple["Contrast", Bool[ArrayLike, ""]]:
-        """As a contrast of a fraction's runs, where each effect stands for its alias chain.
+        """This contrast as one of a fraction's runs, where each effect stands for its alias chain.
 
-        A row is lost if it needs a word, or two effects of one chain. That is an error if the
-        weights are known, and otherwise the second result.
+        A row is lost if it needs an effect that is constant on the fraction, or two effects of one
+        chain.
+
+        Args:
+            fraction: The `fraction` of a design or of its assignment.
+
+        Returns:
+            The contrast of the runs, and whether any row is lost.
+
+        Raises:
+            ValueError: If a row is lost and the weights are known, which they are unless traced.
         """
         whole: Any = self.matrix if is_traced(self.matrix) else np.asarray(self.matrix)
         times = self.shape[1] // fraction.runs
@@ -140,7 +154,12 @@ class _Matrix(Contrast):
 
 
 def matrix(weights: ContrastLike, *, names: Sequence[str] | None = None) -> Contrast:
-    """Any contrasts, one in each row of `weights`; a vector is a single contrast."""
+    """Any contrasts, given by their weights.
+
+    Args:
+        weights: Of shape (contrasts, arms). A vector is a single contrast.
+        names: One for each contrast. By default they are `contrast_1`, `contrast_2` and so on.
+    """
     weights = weights.matrix if isinstance(weights, Contrast) else weights
     if isinstance(weights, np.ndarray):
         weights = np.atleast_2d(weights)
@@ -168,7 +187,11 @@ def as_contrast(contrast: ContrastLike, arms: int | None = None) -> Contrast:
 
 
 def stack(*contrasts: Contrast) -> Contrast:
-    """Several contrasts of the same arms as one."""
+    """Several contrasts as one, with their rows in order.
+
+    Args:
+        *contrasts: Contrasts of the same number of arms.
+    """
     if len(widths := {contrast.shape[1] for contrast in contrasts}) != 1:
         raise ValueError(f"Stacked contrasts need one number of arms, not {sorted(widths)}.")
     return matrix(
@@ -178,7 +201,12 @@ def stack(*contrasts: Contrast) -> Contrast:
 
 
 def against_control(arms: int | Sequence[str], *, control: int = 0) -> Contrast:
-    """Each other arm less the arm at index `control`. `arms` is a count or the arms' names."""
+    """Each other arm's mean less that of the control arm.
+
+    Args:
+        arms: The number of arms, or their names.
+        control: The index of the control arm, from 0.
+    """
     labels = _arm_labels(arms)
     if control not in range(len(labels)):
         raise ValueError(f"control must be an arm index, 0 to {len(labels) - 1}, not {control!r}.")
@@ -186,7 +214,11 @@ def against_control(arms: int | Sequence[str], *, control: int = 0) -> Contrast:
 
 
 def all_pairs(arms: int | Sequence[str]) -> Contrast:
-    """Each arm less each earlier arm. `arms` is a count or the arms' names."""
+    """Each arm's mean less that of each earlier arm.
+
+    Args:
+        arms: The number of arms, or their names.
+    """
     labels = _arm_labels(arms)
     return _differences(labels, list(itertools.combinations(range(len(labels)), 2)))
 

@@ -14,14 +14,20 @@ from jaxtuples.contrasts._two_level import up_to
 
 
 def factorial(factors: FactorsLike, *, order: int | None = None) -> Contrast:
-    """Every main effect and interaction of up to `order` factors.
+    """Every main effect and interaction of a factorial.
 
-    `factors` is a number or names of two-level factors, or a mapping from names to their levels
-    or to the number of those. A main effect is a level less the first, averaged over the other
-    factors. An interaction of `k` is their difference of differences over `2**(k-1)`.
+    A main effect is a level less the factor's first level, averaged over the other factors. An
+    interaction of $k$ factors is their difference of differences, divided by $2^{k-1}$.
 
     Effects come in the order of the arms that have their levels, so two factors give `factor_2`,
-    `factor_1`, `factor_1:factor_2`.
+    `factor_1` and `factor_1:factor_2`.
+
+    Args:
+        factors: The number of two-level factors, or their names. For other levels, give a mapping
+            from each name to its levels or to their number, as in
+            `{"wool": 2, "tension": ["L", "M", "H"]}`.
+        order: The most factors in an effect, so 1 gives only main effects. By default there is no
+            limit.
     """
     chosen = Factors.of(factors)
     count = len(chosen.names)
@@ -30,7 +36,14 @@ def factorial(factors: FactorsLike, *, order: int | None = None) -> Contrast:
 
 
 def effect(factors: FactorsLike, *of: int | str) -> Contrast:
-    """One term, of factors given by name or by number from 1: a row for each of its effects."""
+    """One main effect or interaction, averaged over the other factors.
+
+    It has one row if its factors have two levels, and otherwise a row for each of its effects.
+
+    Args:
+        factors: All the factors, as for `factorial`.
+        *of: The factor, or those that interact, by name or by number from 1.
+    """
     return conditional(factors, of, given={})
 
 
@@ -42,8 +55,13 @@ def conditional(
 ) -> Contrast:
     """The effect of a factor, or the interaction of several, with others held fixed.
 
-    `given` maps factors to a level: -1 or 1, or where `factors` is a mapping, one of its levels.
-    Factors that are not mentioned are averaged over.
+    Factors that are neither varied nor held are averaged over.
+
+    Args:
+        factors: All the factors, as for `factorial`.
+        of: The factor, or a list of those that interact, by name or by number from 1.
+        given: A mapping from each factor that is held to its level. That is -1 or 1, or where
+            `factors` is a mapping, one of the levels there.
     """
     chosen = Factors.of(factors)
     varied = [chosen.position(factor) for factor in ([of] if isinstance(of, int | str) else of)]

@@ -1,4 +1,14 @@
-"""Estimators: outcomes, an `Assignment` and a contrast give an `Estimate`."""
+r"""Estimators: outcomes, an `Assignment` and a contrast give an `Estimate`.
+
+Make one with its settings, and call it as `Estimator` describes. Wherever an estimator is asked
+for, these names also serve: `"auto"` for `Blocked()`, `"tuples"`, `"contrast_pairs"`,
+`"cross_fitted"`, `"regression"`, `"robust"`, `"fixed_effects"`, `"block_cluster"`, `"stratified"`
+and `"pooled"`.
+
+In the formulas there are $N$ units, $A$ arms, and $m$ blocks of $B$ units. $\bar{Y}$ holds the
+arms' means, $\nu$ is a contrast, and $\hat{\Delta} = \nu^\top \bar{Y}$ is its estimate. "The paper"
+is Bai, Liu and Tabord-Meehan, "Inference for Matched Tuples and Fully Blocked Factorial Designs".
+"""
 
 from jaxtuples.estimators._adjustment import Adjusted, CrossFitted, Regression
 from jaxtuples.estimators._base import Estimate, Estimator, Experiment

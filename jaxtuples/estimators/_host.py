@@ -29,7 +29,7 @@ _FORMS = "estimate, (estimate, std_error) or (estimate, std_error, df)"
 
 @final
 class OnHost(Estimator):
-    """An estimator that JAX does not compile: Python calls it, with NumPy arrays in float64.
+    """An estimator that JAX does not compile: it runs on the host, on NumPy arrays in float64.
 
     `simulate` calls it once for each replication, in order, on the draws that its other estimators
     get. An exception fails that replication with `Status.RAISED`, and is reported.
@@ -44,10 +44,16 @@ class OnHost(Estimator):
             `numpy.median`, or an estimator whose estimand it shares. By default, the mean.
 
     Example:
-        >>> def medians(experiment, contrast):
-        ...     y, arm = experiment.outcomes, experiment.assignment.arm
-        ...     return contrast @ [np.median(y[arm == a]) for a in range(contrast.shape[1])]
-        >>> estimator = OnHost(medians, estimand=np.median)
+        ```python
+        import numpy as np
+        import jaxtuples as jt
+
+        def medians(experiment, contrast):
+            y, arm = experiment.outcomes, experiment.assignment.arm
+            return contrast @ [np.median(y[arm == a]) for a in range(contrast.shape[1])]
+
+        estimator = jt.estimators.OnHost(medians, estimand=np.median)
+        ```
     """
 
     function: Callable[[Experiment, Float[np.ndarray, "contrasts arms"]], Any]

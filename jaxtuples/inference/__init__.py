@@ -1,4 +1,8 @@
-"""Intervals and tests from an `Estimate`."""
+"""Intervals and tests, from an `Estimate` or by drawing the assignment again.
+
+All tests are two-sided. The reference distribution is Student's t where an estimate has degrees of
+freedom, and otherwise it is normal.
+"""
 
 from jaxtuples.inference._anderson_rubin import AndersonRubin, anderson_rubin
 from jaxtuples.inference._imbens_manski import ImbensManski, imbens_manski

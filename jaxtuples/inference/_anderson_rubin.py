@@ -16,9 +16,15 @@ _STRONG = 10  # The first stage's t statistic from which the ratio's own interva
 
 
 class AndersonRubin(NamedTuple):
-    """The effects from `low` to `high`, or where `is_split` all the effects but those.
+    """The result of `anderson_rubin`. Each field has one entry for each contrast.
 
-    `is_weak` marks a first stage with an F under 100, where the ratio's own interval can fail.
+    Attributes:
+        low: The lower end of the set, or minus infinity if no effect is rejected.
+        high: The upper end, or infinity if no effect is rejected.
+        is_split: Whether the set instead holds every effect except those between `low` and `high`.
+        p_value: That of the null.
+        is_weak: Whether the first stage has an F statistic under 100, where the ratio's own
+            interval can fail.
     """
 
     low: Float[Array, " contrasts"]
@@ -32,9 +38,16 @@ class AndersonRubin(NamedTuple):
 def anderson_rubin(
     fit: ComplierEstimate, *, alpha: Float[ArrayLike, ""] = 0.05, null: Float[ArrayLike, "..."] = 0
 ) -> AndersonRubin:
-    """Every `theta` for which the effect on `y - theta * received` is not rejected.
+    r"""A confidence set and a test for the effect on compliers, however weak the take-up.
 
-    The set is unbounded unless the first stage is itself significant (Anderson and Rubin, 1949).
+    The set holds every $\theta$ for which a zero effect on $y - \theta r$ is not rejected, where
+    $r$ is what was received (Anderson and Rubin, 1949). It is unbounded unless the effect of
+    assignment on $r$ is itself significant.
+
+    Args:
+        fit: What `estimators.Compliers` returned.
+        alpha: The chance that a set misses.
+        null: The value that is tested, either one for all the contrasts or one for each.
     """
     probability("alpha", alpha)
     first, noise = fit.first_stage.estimate, fit.first_stage.std_error**2

@@ -14,7 +14,13 @@ from jaxtuples.inference._marginal import std_error_of, studentize
 
 
 class ImbensManski(NamedTuple):
-    """The effects from `low` to `high`, and the least `alpha` at which they leave out the null."""
+    """The result of `imbens_manski`. Each field has one entry for each contrast.
+
+    Attributes:
+        low: The lower end of the interval.
+        high: Its upper end.
+        p_value: The least `alpha` at which the interval leaves out the null.
+    """
 
     low: Float[Array, " contrasts"]
     high: Float[Array, " contrasts"]
@@ -29,19 +35,24 @@ def imbens_manski(
     alpha: Float[ArrayLike, ""] = 0.05,
     null: Float[ArrayLike, "..."] = 0.0,
 ) -> ImbensManski:
-    """Each bound, moved outwards by `c` of its standard errors (Imbens and Manski, 2004).
+    r"""An interval for an effect that is known only to lie between two bounds.
 
-        F(c + (upper - lower) / the larger standard error) - F(-c) = 1 - alpha
+    Each bound is moved outwards by $c$ of its standard errors (Imbens and Manski, 2004). If the
+    bounds are $g$ apart, and $s$ is the larger standard error, then $c$ solves
 
-    The interval covers the effect, wherever between the bounds it lies, and not the whole range.
-    `F` is Student's t with the fewer degrees of freedom, if the estimates have any. Bounds that
-    have crossed, as adjusted ones can, change places.
+    $$
+    F(c + g / s) - F(-c) = 1 - \alpha.
+    $$
+
+    $F$ is the normal distribution function, or Student's t with the fewer degrees of freedom if the
+    estimates have any. The interval covers the effect, wherever between the bounds it lies, and not
+    the whole range. Bounds that have crossed, as adjusted ones can, change places.
 
     Args:
         lower: The estimate of each contrast's lower bound, as from `LeeBound("lower")`.
         upper: That of its upper bound.
-        alpha: One less the coverage.
-        null: The effect that is tested: one for all the contrasts, or one for each.
+        alpha: The chance that an interval misses, so 0.05 gives 95% intervals.
+        null: The value that is tested, either one for all the contrasts or one for each.
     """
     probability("alpha", alpha)
     is_crossed = lower.estimate > upper.estimate

@@ -13,14 +13,27 @@ from jaxtuples.estimators import Estimate
 def interval(
     fit: Estimate, *, alpha: Float[ArrayLike, ""] = 0.05
 ) -> tuple[Float[Array, "... contrasts"], Float[Array, "... contrasts"]]:
-    """The lower and upper ends of two-sided intervals that miss with probability `alpha`."""
+    """A confidence interval for each contrast on its own.
+
+    Args:
+        fit: What an estimator returned.
+        alpha: The chance that an interval misses, so 0.05 gives 95% intervals.
+
+    Returns:
+        The lower ends and the upper ends, each with one entry for each contrast.
+    """
     half = margin(fit, alpha)
     return fit.estimate - half, fit.estimate + half
 
 
 @lenient
 def p_value(fit: Estimate, *, null: Float[ArrayLike, "..."] = 0.0) -> Float[Array, "... contrasts"]:
-    """Two-sided p-values for each contrast being `null`."""
+    """The p-value of each contrast on its own.
+
+    Args:
+        fit: What an estimator returned.
+        null: The value that is tested, either one for all the contrasts or one for each.
+    """
     return two_sided_tail(studentize(fit.estimate - null, std_error_of(fit)), fit.df)
 
 

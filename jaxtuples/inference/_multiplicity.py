@@ -18,14 +18,28 @@ _POINTS = 2**15
 
 @lenient
 def holm(p_values: Float[ArrayLike, " tests"]) -> Float[Array, " tests"]:
-    """Holm's (1979) adjusted p-values, which control the chance of any false rejection."""
+    """Holm's (1979) adjusted p-values, which control the chance of any false rejection.
+
+    Args:
+        p_values: A vector with one for each test.
+
+    Returns:
+        The adjusted p-values, in the same order.
+    """
     ordered, ranks = _ascending(p_values)
     return jnp.minimum(lax.cummax(ordered * np.arange(len(ordered), 0, -1)), 1)[ranks]
 
 
 @lenient
 def benjamini_hochberg(p_values: Float[ArrayLike, " tests"]) -> Float[Array, " tests"]:
-    """Benjamini and Hochberg's (1995) adjusted p-values, which control the false discovery rate."""
+    """Benjamini and Hochberg's (1995) adjusted p-values, which control the false discovery rate.
+
+    Args:
+        p_values: A vector with one for each test.
+
+    Returns:
+        The adjusted p-values, in the same order.
+    """
     ordered, ranks = _ascending(p_values)
     scaled = ordered * len(ordered) / np.arange(1, len(ordered) + 1)
     return lax.cummin(scaled, reverse=True)[ranks]
@@ -35,9 +49,17 @@ def benjamini_hochberg(p_values: Float[ArrayLike, " tests"]) -> Float[Array, " t
 def simultaneous_interval(
     fit: Estimate, *, alpha: Float[ArrayLike, ""] = 0.05
 ) -> tuple[Float[Array, " contrasts"], Float[Array, " contrasts"]]:
-    """Max-t intervals, of which any misses with probability `alpha`.
+    """Max-t intervals, which cover all the contrasts at once.
 
-    Without a covariance (over 256 contrasts) they are Sidak's, which are no shorter.
+    They use the quantile of the largest absolute statistic under the estimates' correlation.
+    Without a covariance, as with over 256 contrasts, they are Sidak's, which are no shorter.
+
+    Args:
+        fit: What an estimator returned.
+        alpha: The chance that any of the intervals misses.
+
+    Returns:
+        The lower ends and the upper ends, each with one entry for each contrast.
     """
     probability("alpha", alpha)
     each = -jnp.expm1(jnp.log1p(-jnp.asarray(alpha)) / len(fit.estimate))
@@ -49,7 +71,11 @@ def simultaneous_interval(
 
 @lenient
 def simultaneous_p_value(fit: Estimate) -> Float[Array, " contrasts"]:
-    """The least `alpha` at which each simultaneous interval leaves out zero."""
+    """Max-t p-values: the least `alpha` at which each `simultaneous_interval` leaves out zero.
+
+    Args:
+        fit: What an estimator returned.
+    """
     alone = p_value(fit)
     sidak = -jnp.expm1(jnp.log1p(-alone) * len(alone))
     if fit.covariance is None:

@@ -16,7 +16,15 @@ from jaxtuples.estimators import Estimate, Scatter
 
 
 class JointTest(NamedTuple):
-    """A chi-squared statistic for `restrictions` restrictions, usable where `status` is OK."""
+    """The result of `wald`, which can be used where `status` is `Status.OK`.
+
+    Attributes:
+        statistic: Wald's statistic, which is not divided by the number of restrictions.
+        p_value: Its p-value.
+        restrictions: How many restrictions were tested.
+        status: The code of a `Status`. Where the covariance is singular, the statistic and the
+            p-value are NaN.
+    """
 
     statistic: Float[Array, ""]
     p_value: Float[Array, ""]
@@ -31,10 +39,22 @@ def wald(
     *,
     null: Float[ArrayLike, "..."] = 0.0,
 ) -> JointTest:
-    """Test `hypothesis @ contrasts == null`; by default, that all the contrasts equal `null`.
+    r"""Wald's joint test of the restrictions $\Psi \Delta = \Delta_0$ on the contrasts $\Delta$.
 
-    Where the estimate has degrees of freedom, the reference is an F. It is Hotelling's so far as
-    the covariance is a sample covariance, which then needs more blocks than restrictions.
+    $$
+    W = (\Psi \hat{\Delta} - \Delta_0)^\top (\Psi \hat{\Sigma} \Psi^\top)^{-1}
+    (\Psi \hat{\Delta} - \Delta_0)
+    $$
+
+    $\hat{\Sigma}$ is the estimates' covariance. The reference is chi-squared, or an F where the
+    estimate has degrees of freedom. That F is Hotelling's so far as $\hat{\Sigma}$ is a sample
+    covariance, and it then needs more blocks than restrictions.
+
+    Args:
+        fit: What an estimator returned. It must have a covariance.
+        hypothesis: The matrix $\Psi$, of shape (restrictions, contrasts), with independent rows. By
+            default each contrast is a restriction.
+        null: The values $\Delta_0$, either one for all the restrictions or one for each.
     """
     if fit.covariance is None:
         raise ValueError(

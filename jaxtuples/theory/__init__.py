@@ -1,4 +1,10 @@
-"""What a design delivers in large samples, without simulating it."""
+"""What a design delivers in large samples, without simulating it.
+
+The theory covers `Bernoulli`, `Complete`, `Stratified`, `MatchedTuples`, `BalancedTuples` and
+`FactorPairs`. Its variances are on the paper's scale: with $N$ units and $A$ arms, they are $N / A$
+times the covariance of the estimates. Results can be differentiated with `jax.grad`, in a process's
+parameters and in the arms' shares.
+"""
 
 from jaxtuples.theory._copies import warn_if_copies as warn_if_copies
 from jaxtuples.theory._moments import Moments as Moments

@@ -32,7 +32,16 @@ def size(
     alpha: Float[ArrayLike, ""] = 0.05,
     **options: Any,
 ) -> Float[Array, " contrasts"]:
-    """How often the estimator's test rejects the true value of each contrast, in large samples."""
+    """How often the estimator's test rejects the true value of each contrast, in large samples.
+
+    Args:
+        dgp: The process that gives the units and their outcomes.
+        design: How the arms are assigned.
+        contrast: A `Contrast`, or weights of shape (arms,) or (contrasts, arms).
+        estimator: An estimator or its name. By default it is the design's usual one.
+        alpha: The level of the two-sided test.
+        **options: `covariates` and `shares`, as for `variance`.
+    """
     test = Test.of(dgp, design, contrast, estimator, alpha, options)
     critical = critical_value(alpha, None) * jnp.sqrt(test.believed / test.true)
     return rejection_rate(0.0, critical, None)
@@ -49,7 +58,29 @@ def power(
     alpha: Float[ArrayLike, ""] = 0.05,
     **options: Any,
 ) -> Float[Array, " contrasts"]:
-    """How often the estimator's test rejects that each contrast is zero."""
+    """How often the estimator's test rejects that each contrast is zero.
+
+    The variances are those of large samples. Where the estimator's reference is Student's t, the
+    power allows for its degrees of freedom, so name `"auto"` to plan a small experiment for
+    `analyze`.
+
+    Args:
+        dgp: The process that gives the units and their outcomes.
+        design: How the arms are assigned.
+        contrast: A `Contrast`, or weights of shape (arms,) or (contrasts, arms).
+        estimator: An estimator or its name. By default it is the design's usual one.
+        units: The number of units in all arms together.
+        alpha: The level of the two-sided test.
+        **options: `covariates` and `shares`, as for `variance`.
+
+    Example:
+        ```python
+        import jaxtuples as jt
+
+        dgp = jt.dgps.FromFunction(lambda x, arm, noise: 0.5 * arm + x[:, 0] + noise, arms=2)
+        print(jt.theory.power(dgp, jt.designs.MatchedTuples(2), [-1, 1], units=100))
+        ```
+    """
     test = Test.of(dgp, design, contrast, estimator, alpha, options)
     return _power(test, _effects(dgp, contrast), _positive(units))
 
@@ -66,11 +97,22 @@ def minimum_detectable_effect(
     alpha: Float[ArrayLike, ""] = 0.05,
     **options: Any,
 ) -> Float[Array, " contrasts"]:
-    """The size of each contrast that is detected with probability `power`.
+    """The absolute value of each contrast that is detected with probability `power`.
 
     The variance of an outcome with two values moves with its rate, in the arms that have a
     positive weight. Their rate falls if the process's own effect is negative, and otherwise rises.
-    Any other outcome keeps the variance that it has in the process.
+    Where no possible rate would do, the answer is infinite, with a warning. Any other outcome keeps
+    the variance that it has in the process.
+
+    Args:
+        dgp: The process that gives the units and their outcomes.
+        design: How the arms are assigned.
+        contrast: A `Contrast`, or weights of shape (arms,) or (contrasts, arms).
+        estimator: An estimator or its name. By default it is the design's usual one.
+        units: The number of units in all arms together.
+        power: The chance of rejection that is wanted.
+        alpha: The level of the two-sided test.
+        **options: `covariates` and `shares`, as for `variance`.
     """
     test = Test.of(dgp, design, contrast, estimator, alpha, options)
     contrast, covariates = as_contrast(contrast, dgp.arms), options.get("covariates")
@@ -91,9 +133,18 @@ def required_units(
     alpha: Float[ArrayLike, ""] = 0.05,
     **options: Any,
 ) -> Float[Array, " contrasts"]:
-    """The units that give each contrast this power, infinite where it is zero.
+    """The number of units that gives each contrast this power, or infinity where it is zero.
 
     The number is not rounded, so that it has a gradient. Round it up to whole blocks.
+
+    Args:
+        dgp: The process that gives the units and their outcomes.
+        design: How the arms are assigned.
+        contrast: A `Contrast`, or weights of shape (arms,) or (contrasts, arms).
+        estimator: An estimator or its name. By default it is the design's usual one.
+        power: The chance of rejection that is wanted.
+        alpha: The level of the two-sided test.
+        **options: `covariates` and `shares`, as for `variance`.
     """
     test = Test.of(dgp, design, contrast, estimator, alpha, options)
     return _required(test, _effects(dgp, contrast), _target(power))

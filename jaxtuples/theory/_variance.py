@@ -41,10 +41,28 @@ def variance(
     covariates: Units | None = None,
     shares: Float[ArrayLike, " arms"] | None = None,
 ) -> Float[Array, "contrasts contrasts"]:
-    """The paper's `V_nu`: the limit of `units / arms` times the covariance of the estimates.
+    r"""The paper's $V_\nu$: the limit of $N / A$ times the covariance of the estimates.
 
-    Matching is taken to be perfect. Expectations are by the process's quadrature, or over the
-    given `covariates`. `shares` replaces the design's shares of the arms, and has a gradient.
+    $$
+    N \operatorname{Cov}(\bar{Y}) \to
+    \operatorname{diag} \left(\frac{\sigma_d^2 + \Omega_{dd}}{p_d}\right) - \Omega + \Gamma
+    $$
+
+    Arm $d$ has the share $p_d$ of the units, and the noise $\sigma_d^2$ at given covariates.
+    $\Gamma$ is the covariance of the arms' conditional means, and $\Omega$ is the part of it that
+    is left within blocks or strata. Matching is taken to be perfect, so that $\Omega = 0$, which is
+    optimistic with many covariates.
+
+    Args:
+        dgp: The process that gives the units and their outcomes.
+        design: How the arms are assigned.
+        contrast: A `Contrast`, or weights of shape (arms,) or (contrasts, arms).
+        covariates: Units to average over, as a matrix with a row for each or as a `Population`. By
+            default the process's own distribution is integrated by quadrature.
+        shares: A positive number for each arm, in place of the design's shares of the units.
+
+    Returns:
+        A matrix of shape (contrasts, contrasts).
     """
     dgp, (covered, shares) = traced_floats(dgp), checked(dgp, design, shares)
     _warn_if_misleading(dgp, covered)
@@ -61,7 +79,23 @@ def variance_limit(
     covariates: Units | None = None,
     shares: Float[ArrayLike, " arms"] | None = None,
 ) -> Float[Array, "contrasts contrasts"]:
-    """What an estimator's variance converges to; by default, that of the design's usual one."""
+    """What an estimator's variance converges to, on the scale of `variance`.
+
+    The estimator's test is conservative where this exceeds `variance`, and over-rejects where it
+    falls short.
+
+    Args:
+        dgp: The process that gives the units and their outcomes.
+        design: How the arms are assigned.
+        contrast: A `Contrast`, or weights of shape (arms,) or (contrasts, arms).
+        estimator: An estimator or its name. By default it is the design's usual one.
+        covariates: Units to average over, as a matrix with a row for each or as a `Population`. By
+            default the process's own distribution is integrated by quadrature.
+        shares: A positive number for each arm, in place of the design's shares of the units.
+
+    Returns:
+        A matrix of shape (contrasts, contrasts).
+    """
     dgp, (covered, shares) = traced_floats(dgp), checked(dgp, design, shares)
     _warn_if_misleading(dgp, covered)
     contrast, is_blocked = as_contrast(contrast, dgp.arms), _is_blocked(covered)
@@ -103,9 +137,17 @@ def variance_given_blocks(
     covariates: Units,
     arms: Arms | None = None,
 ) -> Float[Array, "contrasts contrasts"]:
-    """`variance` for these blocks of these units, counting what matching left unmatched.
+    """The `variance` for given blocks of given units, which counts what matching left unmatched.
 
-    `arms` gives counts such as (2, 1, 1); by default the arms have equal shares.
+    Args:
+        dgp: The process that gives the units and their outcomes.
+        blocks: The units' indices, of shape (blocks, size). Each unit must appear once.
+        contrast: A `Contrast`, or weights of shape (arms,) or (contrasts, arms).
+        covariates: The units, as a matrix with a row for each or as a `Population`.
+        arms: A block's count of each arm, such as (2, 1, 1). By default the arms have equal shares.
+
+    Returns:
+        A matrix of shape (contrasts, contrasts).
     """
     allocation, blocks = Allocation.of(dgp.arms if arms is None else arms), jnp.asarray(blocks)
     if allocation.arms != dgp.arms or blocks.ndim != 2 or blocks.shape[1] % allocation.size:

@@ -28,12 +28,17 @@ from jaxtuples.estimators._formulas import Tuples
 
 
 class Adjusted(Estimator):
-    """`base`, applied to `y - (x - mean(x)) beta`, for contrasts whose weights sum to zero.
+    r"""Linear adjustment for covariates in a blocked experiment.
 
-    Each contrast has its own `beta`, from regressing that contrast of the outcomes on the same
-    contrast of the covariates and a constant, over blocks. Where `base` has a Student t
-    reference, the variance and the degrees of freedom allow for the error in `beta`. Otherwise
-    it is taken as known, and there should be many more blocks than covariates.
+    The variance is that of the adjusted outcomes $y_i - (x_i - \bar{x})^\top \beta$. Each contrast
+    has its own slopes $\beta$, from regressing the blocks' contrasts of the outcomes on a constant
+    and the same contrasts of the covariates. The weights of each contrast must sum to zero.
+
+    Args:
+        base: The built-in estimator of means that is given the adjusted outcomes. If its reference
+            is Student's t, the variance and the degrees of freedom allow for the error in $\beta$.
+            Otherwise $\beta$ is taken as known, and there should be many more blocks than
+            covariates.
     """
 
     base: MeansEstimator = eqx.field(default_factory=Tuples)

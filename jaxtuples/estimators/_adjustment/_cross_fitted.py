@@ -23,13 +23,19 @@ from jaxtuples.estimators._formulas import ContrastPairs
 
 
 class CrossFitted(MeansEstimator):
-    """`base` on what a fit from other blocks leaves, plus the mean of the fitted effects `t`.
+    r"""Adjustment for covariates in matched tuples, with each block's fit learnt from others.
 
-        estimate = base(residuals) + mean(t)        Var = base's + var(t) / N
+    The estimate is that of `base` on the residuals, plus the mean of the units' fitted effects
+    $t_i$. The variance is that of `base`, plus $\operatorname{Var}(t_i) / N$. The fit has slopes
+    that all arms share and slopes for how the arms differ, each shrunk as far as it is noise.
 
-    The fit has slopes for all arms in common and for how the arms differ, each shrunk as far as
-    it is noise. It is on the covariates, on what a balanced design balanced, or on `features`:
-    `"quadratic"`, or a function of one unit's covariates. The level rests on simulation.
+    It is the default of `BalancedTuples`, and needs four blocks. Its level rests on simulation.
+
+    Args:
+        base: The built-in estimator of means that is given the residuals.
+        features: What the fit is on. That is `"quadratic"` for the covariates with their squares
+            and products, or a function of one unit's covariates. By default it is whatever a
+            balanced design balanced, or else the covariates.
     """
 
     base: MeansEstimator = eqx.field(default_factory=ContrastPairs)

@@ -23,22 +23,19 @@ _LEAST_SLACK, _LEAST_SPARE = 0.01, 0.5  # Of a degree of freedom, in one unit an
 
 
 class Regression(MeansEstimator):
-    """Each arm's least-squares fit, averaged over all the units, for a design without blocks.
+    r"""Each arm's least-squares fit, averaged over all the units, for a design without blocks.
 
-        mean[d] = ybar[d] + (xbar - xbar[d])' beta[d]        Var = HC2 + var(fitted effects) / N
+    The mean of arm $d$ is estimated by $\bar{Y}_d + (\bar{x} - \bar{x}_d)^\top \beta_d$. The
+    variance is HC2, plus that of the units' fitted effects over $N$, and the reference is Student's
+    t.
 
-    `x` holds the covariates. Whatever else the design balanced joins them where there are 10 units
-    for each column. Each arm has its own `beta` where it has 10 units for each independent column
-    (Lin, 2013, Annals of Applied Statistics 7, 295-318). Otherwise the arms share one, which is
-    conservative where three or more arms differ in their slopes. The reference is a Student t.
+    $x$ holds the covariates. Whatever else the design balanced joins them where there are 10 units
+    for each column. Each arm has its own slopes where it has 10 units for each independent column
+    (Lin, 2013, Annals of Applied Statistics 7, 295-318). Otherwise the arms share them, which is
+    conservative where three or more arms differ in their slopes.
 
     It is the default of `GramSchmidtWalk` and `Minimization`, and also serves `Complete`,
-    `Bernoulli` and `Rerandomized`. Like any regression it has a bias of order `1 / N`.
-
-    Example:
-        >>> x = jax.random.normal(jax.random.key(0), (40, 2))
-        >>> drawn = jt.designs.Complete(2)(jax.random.key(1), x)
-        >>> fit = jt.estimators.Regression()(x.sum(1) + drawn.arm, drawn, [-1, 1], covariates=x)
+    `Bernoulli` and `Rerandomized`. Like any regression it has a bias of order $1 / N$.
     """
 
     def moments(self, experiment: Experiment) -> tuple[ArmMeans, Spread]:

@@ -17,10 +17,15 @@ from jaxtuples.designs import Assignment
 
 
 class Experiment(eqx.Module):
-    """Everything observed. `weights` are 0 for non-response, or the sizes of clusters.
+    """Everything that was observed, as an estimator's `estimate` method is given it.
 
-    `received` is how much of the treatment each unit took, where that is not what it was assigned.
-    `per` is each unit's denominator in a ratio metric, such as its clicks.
+    Attributes:
+        outcomes: One for each unit. An outcome whose weight is 0 has been replaced by 0.
+        assignment: Each unit's arm, with any blocks or strata.
+        covariates: A matrix of shape (units, covariates), or None.
+        weights: Each unit's weight, such as 0 for non-response or a cluster's size, or None.
+        received: How much of the treatment each unit took, or None if all took what was assigned.
+        per: Each unit's denominator in a ratio metric, such as its clicks, or None.
     """
 
     outcomes: Float[Array, " units"]
@@ -31,7 +36,7 @@ class Experiment(eqx.Module):
     per: Float[Array, " units"] | None = None
 
     def of(self, outcomes: Float[Array, " units"]) -> "Experiment":
-        """The same experiment with other outcomes."""
+        """The same experiment with other `outcomes`."""
         others = self.covariates, self.weights, self.received, self.per
         return Experiment(outcomes, self.assignment, *others)
 
@@ -59,11 +64,20 @@ class Scatter(NamedTuple):
 
 
 class Estimate(eqx.Module):
-    """Estimates of the contrasts, usable where `status` is `Status.OK`.
+    """Estimates of the contrasts, which can be used where `status` is `Status.OK`.
 
-    `df` holds Student t degrees of freedom, or None for a normal reference. The built-in
-    estimators give a `covariance` for up to 256 contrasts, and with `df` a `scatter` for `wald`.
-    An estimator that has no standard error leaves it out.
+    The functions of `jaxtuples.inference` turn it into intervals and tests.
+
+    Attributes:
+        estimate: One for each contrast.
+        std_error: Their standard errors, or None if the estimator has none.
+        df: Their degrees of freedom for Student's t, or None for a normal reference. One number may
+            be given for all.
+        covariance: Their covariance matrix. It is None for over 256 contrasts, and from
+            `Compliers`, `LeeBound` and `OnHost`.
+        status: The code of a `Status`, which says why the estimates cannot be used.
+        scatter: The independent parts of the covariance, from which `inference.wald` finds its
+            degrees of freedom. An estimator of your own leaves it out.
     """
 
     estimate: Float[Array, " contrasts"]
@@ -86,9 +100,14 @@ def spread_like(df: Any, estimate: Any) -> Any:
 
 
 class Estimator(eqx.Module):
-    """A subclass defines `estimate`; calling it adds the checks on shapes and failures.
+    """The base class of all estimators. For one of your own, subclass it and define `estimate`.
 
-    One that reads `experiment.per` sets `uses_per = True`. Any other is refused a denominator.
+    Calling an estimator checks the shapes of the data, runs `estimate`, and records any failure in
+    the result's `status`. It works under `jax.jit`, `jax.vmap` and `jax.grad`.
+
+    Attributes:
+        uses_per: Set it to True in a subclass that reads `experiment.per`. Any other estimator is
+            refused a denominator, so that none is silently ignored.
     """
 
     uses_per: ClassVar[bool] = False
@@ -97,7 +116,15 @@ class Estimator(eqx.Module):
 
     @abc.abstractmethod
     def estimate(self, experiment: Experiment, contrast: Contrast) -> Estimate:
-        """Estimate `contrast` from checked data."""
+        """Estimate the contrasts from data that have been checked. A subclass defines this.
+
+        Args:
+            experiment: The data. In a fraction, the arms are numbered as its runs.
+            contrast: Call it on a value for each arm to get a value for each contrast.
+
+        Returns:
+            An `Estimate` with one entry for each contrast.
+        """
 
     def estimand(
         self,
@@ -106,9 +133,14 @@ class Estimator(eqx.Module):
         weights: Float[Array, " units"] | None = None,
         per: Float[Array, " units"] | None = None,
     ) -> Float[Array, ""]:
-        """The quantity that is contrasted, of one arm's outcomes in a large population.
+        """The quantity of one arm that is contrasted, from which `simulate` finds the true effects.
 
-        By default it is their mean. An override needs only the keywords that its processes give.
+        By default it is the mean. An override needs only the keywords that its processes give.
+
+        Args:
+            outcomes: That arm's outcomes in a large population.
+            weights: The units' weights, if the process has any.
+            per: The units' denominators, if the process has any.
         """
         mean = jnp.average(outcomes, weights=weights)
         return mean if per is None else mean / jnp.average(per, weights=weights)
@@ -133,7 +165,14 @@ class Estimator(eqx.Module):
         )
 
     def settled(self, experiment: Experiment) -> "Estimator":
-        """This estimator, with any choice that depends on the outcomes made once and for all."""
+        """This estimator, with any choice that depends on the outcomes made once and for all.
+
+        `Adjusted` and `Compliers` run their base on several sets of outcomes, and call this first
+        so that every run uses the same formula.
+
+        Args:
+            experiment: The data on which the choice is made.
+        """
         return self
 
     @lenient
@@ -148,9 +187,22 @@ class Estimator(eqx.Module):
         received: Float[ArrayLike, " units"] | None = None,
         per: Float[ArrayLike, " units"] | None = None,
     ) -> Estimate:
-        """Estimate `contrast` from outcomes in the order of the assignment's units.
+        """Estimate the contrasts.
 
-        With `per`, each arm's mean becomes the ratio metric `mean(outcomes) / mean(per)`.
+        Args:
+            outcomes: One for each unit, in the order of the assignment's units.
+            assignment: Each unit's arm, as a design draws it.
+            contrast: A `Contrast`, or weights of shape (arms,) or (contrasts, arms).
+            covariates: Of shape (units,) or (units, covariates), for estimators that adjust.
+            weights: One for each unit, such as a cluster's size. A weight of 0 marks a missing
+                outcome, which may then be NaN.
+            received: How much of the treatment each unit took, for `Compliers`.
+            per: Each unit's denominator. Each arm's mean then becomes the ratio metric
+                `mean(outcomes) / mean(per)`.
+
+        Returns:
+            The estimates. Check their `status`, since compiled code cannot raise an error that
+            depends on the data's values.
         """
         outcomes, units = floating(outcomes), len(assignment.arm)
         one_per_unit("outcomes", outcomes, units)

@@ -52,18 +52,24 @@ class _Groups(NamedTuple):
 
 
 class Blocked(MeansEstimator):
-    """Blocks or strata of any size and shares, each weighted by its size, with a Student t.
+    """Blocks or strata of any size and shares, each weighted by its size, with Student's t.
 
-    The commonest make-up, given four blocks, gets the chosen `variance`. `"auto"` is `"tuples"`
-    unless neighbours demonstrably differ, and then `"contrast_pairs"`. Other blocks get Neyman's
-    variance where they hold every arm twice, and otherwise Pashley and Miratrix's (2021).
-    `"stratified"` treats all blocks in those two ways, and `"robust"` and `"block_cluster"` are
-    the sandwich variances of the weighted regression on the arms. Confounded blocks, which each
-    hold a fraction of the arms, are compared with those that hold the same fraction. In a split
-    plot, each effect gets the error of its own level.
+    This is what `analyze` runs. A block's make-up is its number of units in each arm. The blocks of
+    the commonest make-up, if there are four, get the chosen variance. Other blocks get Neyman's
+    variance where they hold every arm twice, and otherwise that of Pashley and Miratrix (2021).
 
-    The effect is an average over the `population` that the `"units"` were drawn from, over this
-    `"sample"`, or over the population that whole `"blocks"` were drawn from.
+    Confounded blocks, which each hold a fraction of the arms, are compared with those that hold the
+    same fraction. In a split plot, each effect gets the error of its own level.
+
+    Args:
+        variance: `"auto"` is `"tuples"` unless neighbouring blocks demonstrably differ, and then it
+            is `"contrast_pairs"`. `"stratified"` compares no neighbours, and treats every block as
+            one of the others. `"robust"` and `"block_cluster"` are the sandwich variances of the
+            weighted regression on the arms.
+        population: What the effect is averaged over. That is the population that the `"units"` were
+            drawn from, this `"sample"`, or the population that whole `"blocks"` were drawn from.
+        unordered: Whether neighbours differ, as `settled` records it. Leave it out, and the data
+            decide.
     """
 
     variance: Variance = eqx.field(static=True, default="auto")
@@ -92,7 +98,12 @@ class Blocked(MeansEstimator):
         return dataclasses.replace(self, unordered=self.grouping(experiment).looks_unordered)
 
     def grouping(self, experiment: Experiment) -> Grouping:
-        """Which formulas run on these data."""
+        """Which formulas run on the data in `experiment`.
+
+        Returns:
+            The numbers of blocks whose variance is from `tuples`, `contrast_pairs`, `within_blocks`
+            and `between_blocks`, with the flags `uses_neighbours` and `looks_unordered`.
+        """
         cells = self._cells(experiment)
         neighbours, replicated, rest = self._groups(cells)
         if self._compares_all_blocks or self.variance == "robust":

@@ -20,9 +20,17 @@ _NEEDS_TAKE_UP = (
 
 
 class ComplierEstimate(Estimate):
-    """Ratios, with the effects on take-up and their covariance with the ratios' numerators.
+    """The `Estimate` that `Compliers` gives, with what `inference.anderson_rubin` needs.
 
-    `cross` is the covariance of the effects on `received` and on `y - estimate * received`.
+    Attributes:
+        estimate: The effect on compliers, for each contrast.
+        std_error: Their standard errors.
+        df: Their degrees of freedom, or None for a normal reference.
+        covariance: Always None.
+        status: The code of a `Status`. It is `NO_TAKE_UP` where a contrast has no compliers.
+        scatter: Always None.
+        first_stage: The `Estimate` of the effects of assignment on what was received.
+        cross: The covariance of each effect on `received` with that on `y - estimate * received`.
     """
 
     first_stage: Estimate = eqx.field(kw_only=True)
@@ -30,11 +38,20 @@ class ComplierEstimate(Estimate):
 
 
 class Compliers(Estimator):
-    """`base`'s effect on the outcome over its effect on `received`, for each contrast.
+    r"""The effect on compliers, who take the treatment because they were assigned to it.
 
-    The variance is that of the effect on `y - estimate * received`, over the square of the effect
-    on `received` (Bai, Guo, Shaikh and Tabord-Meehan, arXiv 2307.13094). Where take-up is weak,
-    use `inference.anderson_rubin`.
+    $$
+    \hat{\theta} = \frac{\hat{\Delta}(y)}{\hat{\Delta}(r)}, \qquad
+    \widehat{\operatorname{Var}}(\hat{\theta}) =
+    \frac{\widehat{\operatorname{Var}}(\hat{\Delta}(y - \hat{\theta} r))}{\hat{\Delta}(r)^2}
+    $$
+
+    Here $r$ is what each unit `received`, and $\hat{\Delta}(z)$ is the estimated effect of
+    assignment on $z$ (Bai, Guo, Shaikh and Tabord-Meehan, arXiv 2307.13094). The result is a
+    `ComplierEstimate`. Where take-up is weak, pass it to `inference.anderson_rubin`.
+
+    Args:
+        base: The estimator of means that gives the effects of assignment.
     """
 
     base: Estimator = eqx.field(default_factory=Blocked)

@@ -29,21 +29,25 @@ from jaxtuples.estimators._estimands._scored import Scored
 
 
 class LeeBound(Scored):
-    """Lee's (2009) `"lower"` or `"upper"` bound on the effect on those who would always respond.
+    r"""One of Lee's (2009) bounds on the effect on those who would respond in any arm.
 
     A weight of 0 marks non-response. Each arm of a contrast is trimmed, from the top or from the
-    bottom, to the least response rate `s` among them. With `S` the weight, `q` the cut and `m` the
-    trimmed mean, an arm that keeps its lowest outcomes has
+    bottom, to the least response rate $s$ among them. Whoever responds in one arm must do so in
+    those that respond more. `inference.imbens_manski` joins the two bounds into an interval.
 
-        score = (S (y <= q) (y - q) - (m - q) s) / s
+    The variance is that of the arms' mean scores. With the weights $u_i$, the cut $q$ and the
+    trimmed mean $\mu$, an arm that keeps its lowest outcomes has the scores
 
-    and the arm that responds least also carries the error in `s`. Whoever responds in one arm must
-    do so in those that respond more. `inference.imbens_manski` joins the two bounds into an
-    interval.
+    $$
+    \frac{u_i 1\{y_i \le q\} (y_i - q)}{s} - (\mu - q).
+    $$
+
+    The arm that responds least also carries the error in $s$.
 
     Args:
-        side: Which bound.
-        base: As for `LogRatio`.
+        side: `"lower"` or `"upper"`.
+        base: The built-in estimator of means that is given the scores, or its name. By default it
+            is the design's own, and `Adjusted()` adjusts for covariates.
     """
 
     side: Literal["lower", "upper"] = eqx.field(static=True)

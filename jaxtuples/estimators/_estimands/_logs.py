@@ -12,17 +12,16 @@ from jaxtuples.estimators._estimands._scored import ArmQuantity
 
 
 class LogRatio(ArmQuantity):
-    """Contrasts of the logarithms of the arms' means. `exp` of a difference is a ratio, or lift.
+    r"""Contrasts of the arms' log means. The exponential of a difference is a ratio, or lift.
 
-        score = (y - mean(y)) / mean(y)
-
-    With `per`, it is the logarithm of `mean(y) / mean(per)`. The variance is that of the
-    arms' mean scores (Bai, Liu, Shaikh and Tabord-Meehan, arXiv 2307.15181). An arm whose mean is
-    0 or negative gives `Status.NO_EVENT` or `Status.NOT_POSITIVE`.
+    The variance is that of the arms' means of the scores $(y_i - \bar{Y}_d) / \bar{Y}_d$ (Bai, Liu,
+    Shaikh and Tabord-Meehan, arXiv 2307.15181). With `per`, each arm's mean is the ratio metric
+    `mean(y) / mean(per)`. An arm whose mean is 0 or negative gives `Status.NO_EVENT` or
+    `Status.NOT_POSITIVE`.
 
     Args:
-        base: The estimator of means that gets the scores, or its name. By default it is the
-            design's own, and `Adjusted()` adjusts for covariates.
+        base: The built-in estimator of means that is given the scores, or its name. By default it
+            is the design's own, and `Adjusted()` adjusts for covariates.
     """
 
     uses_per: ClassVar[bool] = True
@@ -47,15 +46,16 @@ class LogRatio(ArmQuantity):
 
 
 class LogOdds(ArmQuantity):
-    """Contrasts of the arms' log odds, for outcomes from 0 to 1. `exp` gives an odds ratio.
+    r"""Contrasts of the arms' log odds, for outcomes from 0 to 1. `exp` gives an odds ratio.
 
-        score = (y - p) / (p (1 - p))
-
-    With `per`, an outcome counts the events in that many trials. The odds are those of the whole
-    arm, and stay so under blocks and adjustment, unlike a logistic regression's.
+    For an arm whose mean is $p$, the variance is that of the mean of the scores
+    $(y_i - p) / (p (1 - p))$. With `per`, an outcome counts the events in that many trials. The
+    odds are those of the whole arm, and stay so under blocks and adjustment, unlike a logistic
+    regression's.
 
     Args:
-        base: As for `LogRatio`.
+        base: The built-in estimator of means that is given the scores, or its name. By default it
+            is the design's own, and `Adjusted()` adjusts for covariates.
     """
 
     uses_per: ClassVar[bool] = True

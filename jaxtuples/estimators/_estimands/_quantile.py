@@ -29,17 +29,18 @@ class Neighbourhood(NamedTuple):
 
 
 class Quantile(ArmQuantity):
-    """Contrasts of the arms' quantiles at `level`, interpolated as `numpy.quantile` does.
+    r"""Contrasts of the arms' quantiles, which are interpolated as `numpy.quantile` does.
 
-        score = (level - (y <= q)) s
-
-    `s` is the slope of the arm's quantile function within `1.96 sqrt(level (1 - level) / n)` of
-    the level, for its `n` units. Ties leave it no slope, and give `Status.TIED_QUANTILE`.
+    For an arm of $n$ units whose quantile at level $\tau$ is $q$, the variance is that of the mean
+    of the scores $(\tau - 1\{y_i \le q\}) s$. Here $s$ is the slope of the arm's quantile function
+    within $1.96 \sqrt{\tau (1 - \tau) / n}$ of $\tau$. Ties leave it no slope, and give
+    `Status.TIED_QUANTILE`.
 
     Args:
         level: One number between 0 and 1, which may be traced. The median is 0.5.
-        allow_ties: Give the estimate in spite of ties, as suits a randomization test.
-        base: As for `LogRatio`.
+        allow_ties: Whether to give the estimate in spite of ties, as suits a randomization test.
+        base: The built-in estimator of means that is given the scores, or its name. By default it
+            is the design's own, and `Adjusted()` adjusts for covariates.
     """
 
     level: Float[ArrayLike, ""] = 0.5

@@ -6,14 +6,19 @@ from jaxtuples.estimators._formulas._tuples import NeighbourEstimator
 
 
 class ContrastPairs(NeighbourEstimator):
-    """Differences the contrast between neighbouring blocks, so that their levels cancel.
+    r"""Compares the contrast itself between neighbouring blocks, so that their levels cancel.
 
-        Var = ((1 - 1/(2B)) q + b / (2B)) / m
+    $$
+    \widehat{\operatorname{Var}}(\hat{\Delta}) = \frac{1}{m}
+    \left[\left(1 - \frac{1}{2B}\right) Q + \frac{M}{B}\right]
+    $$
 
-    With `c` the contrast in each block, `q` is the mean over pairs of `(c[a] - c[b])**2 / 2` and
-    `b` twice the sample variance of the pair means. The reference is a Student t with
-    Satterthwaite's degrees of freedom. For two arms, see Bai, Romano and Shaikh (2022). A joint
-    test is Hotelling's on `c`, since the pairs are too few to estimate a matrix.
+    Let $c_j$ be the contrast within block $j$. $Q$ is the mean of $(c_a - c_b)^2 / 2$ over the
+    pairs of neighbours, and $M$ is the sample variance of the pairs' means. For two arms, see Bai,
+    Romano and Shaikh (2022). Unlike `Tuples`, it keeps its level with many arms or covariates.
+
+    It needs four blocks. The reference is Student's t with Satterthwaite's degrees of freedom. A
+    joint test is Hotelling's on the $c_j$, since the pairs are too few to estimate a matrix.
     """
 
     def table_spread(self, means: ArmMeans, allocation: Allocation) -> Spread:

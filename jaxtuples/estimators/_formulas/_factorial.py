@@ -31,10 +31,31 @@ def factorial_effects(
     variance: Literal["tuples", "contrast_pairs"] = "tuples",
     factors: FactorsLike | None = None,
 ) -> FactorialEffects:
-    """All the effects, or those of up to `order` factors, as `contrasts.factorial` has them.
+    """Every main effect and interaction of a fully blocked factorial, from its table of outcomes.
 
-    `table[j, d]` is the outcome of arm `d` in block `j`, with blocks in matched order. A third
-    axis holds replicates. Time is `O(units * K)` and memory `O(units)`.
+    The effects are those of `contrasts.factorial`. No matrix of weights is formed, so $N$ units and
+    $K$ factors take time of order $N K$ and memory of order $N$.
+
+    Args:
+        table: Of shape (blocks, arms), where `table[j, d]` is the outcome of arm `d` in block `j`.
+            The blocks must be in matched order. A third axis may hold each arm's replicates.
+        order: The most factors in an effect. By default there is no limit.
+        variance: `"tuples"` for that of `estimators.Tuples`, or `"contrast_pairs"` for that of
+            `estimators.ContrastPairs`, which keeps its level with many arms.
+        factors: The factors, as for `contrasts.factorial`. By default they have two levels each.
+
+    Returns:
+        An `estimators.Estimate` that also has the effects' `names`.
+
+    Example:
+        ```python
+        import numpy as np
+        import jaxtuples as jt
+
+        table = np.random.default_rng(0).normal(size=(10, 4)) + [0, 0, 1, 1]
+        fit = jt.factorial_effects(table, factors=["price", "ads"])
+        print(fit.names, fit.estimate, fit.std_error)
+        ```
     """
     table = floating(table)
     one_of("variance", variance, _VARIANCES)

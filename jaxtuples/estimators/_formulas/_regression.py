@@ -25,7 +25,13 @@ from jaxtuples.estimators._base import (
 
 
 class Robust(SpreadEstimator):
-    """Regression on the arms alone, with HC0 or HC1 errors. Conservative under matching."""
+    """Regression on the arms alone, with errors that are robust to heteroskedasticity.
+
+    It ignores any blocks, and so is conservative under matching. The reference is normal.
+
+    Args:
+        hc: 0 for HC0 errors, or 1 for HC1, whose variance is $N / (N - A)$ times as large.
+    """
 
     hc: int = eqx.field(static=True, default=0, kw_only=True)
 
@@ -44,9 +50,14 @@ class Robust(SpreadEstimator):
 
 
 class FixedEffects(SpreadEstimator):
-    """Regression on arms and block dummies, with HC0 or HC1 errors. Its test can over-reject.
+    """Regression on arms and block dummies, with robust errors. Its test can over-reject.
 
-    `small_sample` takes a Student t with one degree of freedom fewer than there are blocks.
+    The weights of each contrast must sum to zero.
+
+    Args:
+        hc: 0 for HC0 errors, or 1 for HC1, whose variance is $N / (N - m - A + 1)$ times as large.
+        small_sample: Whether the reference is Student's t with $m - 1$ degrees of freedom.
+            Otherwise it is normal.
     """
 
     hc: int = eqx.field(static=True, default=1, kw_only=True)
@@ -99,9 +110,13 @@ class FixedEffects(SpreadEstimator):
 
 
 class BlockCluster(SpreadEstimator):
-    """Regression on the arms alone, clustered by block. Conservative where effects vary.
+    r"""Regression on the arms alone, with errors clustered by block.
 
-    `corrected` multiplies by `m/(m-1) * (N-1)/(N-arms)`, as Stata and the paper's tables do.
+    It is conservative where the effects vary. The reference is normal.
+
+    Args:
+        corrected: Whether the variance is multiplied by
+            $\frac{m}{m - 1} \cdot \frac{N - 1}{N - A}$, as in Stata and the paper's tables.
     """
 
     corrected: bool = eqx.field(static=True, default=True, kw_only=True)

@@ -16,12 +16,19 @@ from jaxtuples.estimators._base import (
 
 
 class Stratified(SpreadEstimator):
-    """The plug-in form of the paper's stratified theorem, with each stratum weighted by its size.
+    r"""The plug-in form of the paper's variance under stratified randomization.
 
-        Cov(arm means) = diag(sum over s of w[s]**2 Var(Y(d) | s) / n[s, d]) + Cov(E[Y(d) | s]) / N
+    $$
+    \widehat{\operatorname{Cov}}(\bar{Y}) =
+    \operatorname{diag} \left(\sum_j \frac{w_j^2 s_{jd}^2}{k_{jd}}\right) + \frac{S}{N}
+    $$
 
-    It understates the variance where strata hold few units of an arm; `Blocked("stratified")`
-    does not. An assignment without strata or blocks is one stratum.
+    Stratum $j$ is weighted by its share $w_j$ of the units. Its $k_{jd}$ outcomes in arm $d$ have
+    the variance $s_{jd}^2$, with divisor $k_{jd}$. $S$ is the weighted covariance of the strata's
+    arm means. An assignment without strata or blocks is one stratum, and the reference is normal.
+
+    It understates the variance where strata hold few units of an arm. `Blocked("stratified")` does
+    not.
     """
 
     def moments(self, experiment: Experiment) -> tuple[ArmMeans, Spread]:

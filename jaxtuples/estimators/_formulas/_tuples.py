@@ -25,16 +25,22 @@ class NeighbourEstimator(SpreadEstimator):
 
 
 class Tuples(NeighbourEstimator):
-    """Bai, Liu and Tabord-Meehan's estimator, for any counts of arms in a block.
+    r"""The paper's variance for matched tuples, with any number of each arm in a block.
 
-        Cov(arm means) = (S / B + (1 - 1/B) diag(w)) / m
+    $$
+    \widehat{\operatorname{Cov}}(\bar{Y}) = \frac{1}{m}
+    \left[\frac{S}{B} + \left(1 - \frac{1}{B}\right) \operatorname{diag}(v)\right]
+    $$
 
-    `S` is the covariance of the `m` blocks' arm means and `B` the block size. `w` is the noise
-    in a block's arm mean: from within blocks where the arm has several units there, and
-    otherwise from neighbouring blocks. `like_units="separate"` uses neighbours throughout, as the
-    paper's application does, and then depends on which of two like units is listed first.
+    $S$ is the covariance of the blocks' arm means, and $v_d$ is the noise in a block's mean of arm
+    $d$. That comes from within the blocks where the arm has several units there. Otherwise it comes
+    from neighbouring blocks, so the blocks must be in matched order.
 
     The reference is normal, as in the paper. `Blocked("tuples")` has one for small samples.
+
+    Args:
+        like_units: With `"separate"`, the noise always comes from neighbours, as in the paper's
+            application. The result then depends on which of a block's units of one arm is first.
     """
 
     like_units: Literal["pooled", "separate"] = eqx.field(

@@ -16,10 +16,23 @@ from jaxtuples.estimators._pooled._fit import Fit
 class Anova(eqx.Module):
     """An analysis of variance, in which each term is adjusted for the blocks and all other terms.
 
-    `df` counts only what the data can show of a term, and is 0 if they show nothing. A term's
-    `level` indexes the errors: 0 is the units', and 1 that of a split plot's whole clusters. Its F
-    `statistic` has `df` and `denominator_df` degrees of freedom, and is usable where both are
-    positive. `is_lenth` marks an error that is Lenth's. The blocks are adjusted for nothing.
+    A `PooledEstimate` holds one. There is one level of error, or two in a split plot.
+
+    Attributes:
+        terms: The terms' names, with any covariates first.
+        df: Each term's degrees of freedom. They count only what the data can show of it, and are 0
+            if the data show nothing.
+        sum_of_squares: That of each term.
+        statistic: Each term's F statistic, which can be used where `df` and `denominator_df` are
+            both positive.
+        denominator_df: The degrees of freedom of the error that each term is tested against.
+        p_value: That of each F test.
+        level: Each term's level of error, which is 0 for the units and 1 for whole clusters.
+        error_df: The degrees of freedom of each level's error.
+        error_variance: The mean square of each level's error.
+        is_lenth: Whether each level's error is Lenth's, because no residuals were left.
+        block_df: The degrees of freedom of the blocks.
+        block_sum_of_squares: That of the blocks, which are adjusted for nothing.
     """
 
     terms: tuple[str, ...] = eqx.field(static=True)

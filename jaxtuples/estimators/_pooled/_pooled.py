@@ -24,9 +24,17 @@ from jaxtuples.estimators._pooled._model import Model
 
 
 class PooledEstimate(Estimate):
-    """Estimates with their `anova`, and which of them the layout can estimate at all.
+    """The `Estimate` that `Pooled` gives, with its analysis of variance.
 
-    An estimate that `is_estimable` but has a `df` of 0 has no error to be judged by.
+    Attributes:
+        estimate: One for each contrast.
+        std_error: Their standard errors.
+        df: Their degrees of freedom, which are 0 where no error is left to judge an estimate by.
+        covariance: Their covariance matrix, or None for over 256 contrasts.
+        status: The code of a `Status`. It is `INESTIMABLE` if any contrast cannot be estimated.
+        scatter: The parts of the covariance, for `inference.wald`.
+        is_estimable: Whether the layout can estimate each contrast at all.
+        anova: The table of sums of squares and F tests.
     """
 
     is_estimable: Bool[Array, " contrasts"] = eqx.field(kw_only=True)
@@ -34,13 +42,13 @@ class PooledEstimate(Estimate):
 
 
 class Pooled(Estimator):
-    """Least squares on blocks and arms, with one error variance for all: the analysis of variance.
+    r"""Least squares on blocks and arms, with one error variance for all: the analysis of variance.
 
     It assumes that an arm has the same effect in every block, and every unit the same variance. In
-    return, blocks may lack arms, and all the residuals serve each effect. With `X` the regressors
-    less their blocks' means, the covariance is `s**2 inv(X'X)`, where `s**2` is the residuals' mean
-    square (Cochran and Cox, 1957). Where none are left in a two-level factorial, `s` comes from
-    Lenth's (1989) pseudo standard error.
+    return, blocks may lack arms, and all the residuals serve each effect. With $X$ the regressors
+    less their blocks' means, the covariance is $s^2 (X^\top X)^{-1}$, where $s^2$ is the residuals'
+    mean square (Cochran and Cox, 1957). Where none are left in a two-level factorial, $s$ comes
+    from Lenth's (1989) pseudo standard error. The result is a `PooledEstimate`.
 
     In a split plot, effects within clusters come from the units less their clusters' means. The
     others come from those means, which count equally and have an error of their own.
@@ -48,15 +56,20 @@ class Pooled(Estimator):
     Args:
         model: The only effects that the arms have, such as `contrasts.factorial(4, order=2)`. All
             others count as error. By default, every arm has its own mean.
-        adjust: Whether the covariates are regressors too. Or a name for each of their columns,
-            where those of one name, such as the indicators of a category, are tested together.
+        adjust: Whether the covariates are regressors too. It may instead name each of their
+            columns, and those of one name, such as the indicators of a category, are then tested
+            together.
 
     Example:
-        >>> main = jt.contrasts.factorial(3, order=1)
-        >>> drawn = jt.designs.Assignment(jnp.arange(8), arms=8)
-        >>> fit = jt.estimators.Pooled(model=main)(jnp.sqrt(jnp.arange(8.0)), drawn, main)
-        >>> fit.anova.error_df.tolist()
-        [4.0]
+        ```python
+        import numpy as np
+        import jaxtuples as jt
+
+        main = jt.contrasts.factorial(3, order=1)
+        drawn = jt.designs.Assignment(np.arange(8), arms=8)
+        fit = jt.estimators.Pooled(model=main)(np.sqrt(np.arange(8)), drawn, main)
+        assert fit.anova.error_df.tolist() == [4]
+        ```
     """
 
     model: Contrast | None

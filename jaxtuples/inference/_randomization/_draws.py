@@ -24,7 +24,11 @@ _REDRAWS = 2**32 - 2  # Folded in, so that the key which drew the assignment doe
 
 
 class UncheckedShufflesWarning(UserWarning):
-    """An assignment that was built by hand does not say whether its shuffles are draws."""
+    """A randomization test shuffled an `Assignment` that does not say how it was drawn.
+
+    The test is valid only if every such shuffle was equally likely. If so, build the assignment
+    with `exchangeable=True`. Otherwise pass the design that drew it with `design=`.
+    """
 
 
 def check_source(assignment: Assignment, design: Design | None) -> None:

@@ -43,17 +43,35 @@ def randomization_interval(
     received: Float[ArrayLike, " units"] | None = None,
     per: Float[ArrayLike, " units"] | None = None,
 ) -> tuple[Float[Array, " contrasts"], Float[Array, " contrasts"]]:
-    """The least and greatest `null` at which `randomization_p_value` is over `alpha`.
+    """The least and greatest value of each contrast that a randomization test does not reject.
 
-    The arguments and the draws are that function's. With two arms the interval is exact for an
-    effect that is the same in every unit. With several contrasts, the other effects are held at
-    their estimates. That, and effects that vary, rest on the t statistic in large samples (Wu and
-    Ding, 2021). An end is infinite where the draws or the blocks are too few to reject anything.
+    The test and its draws are those of `randomization_p_value`. With two arms the interval is exact
+    for an effect that is the same in every unit. With several contrasts, the other effects are held
+    at their estimates. That, and effects that vary, rest on the t statistic in large samples (Wu
+    and Ding, 2021). An end is infinite where the draws or the blocks are too few to reject
+    anything.
+
+    Args:
+        key: The JAX random key that fixes the draws.
+        outcomes: One for each unit, in the order of the assignment's units.
+        assignment: The real assignment.
+        contrast: Up to 64 contrasts, each with weights that sum to zero.
+        draws: How many other assignments are drawn.
+        alpha: The chance that an interval misses, so 0.05 gives 95% intervals.
+        estimator: An estimator or its name. By default it is the one that suits the design.
+        covariates: Those that the design was given. The estimator gets them too.
+        weights: One for each unit, such as 0 for a missing outcome or a cluster's size.
+        design: The one that drew the assignment. `randomization_p_value` says when it is needed.
+        received: How much treatment each unit took. The effects are then those of taking it.
+        per: Each unit's denominator in a ratio metric.
+
+    Returns:
+        The lower ends and the upper ends, each with one entry for each contrast.
 
     Raises:
-        ValueError: Also if the real experiment cannot be estimated, or a contrast is no
-            difference. Under `jit` or `vmap`, the ends are then NaN. Ratios and odds ratios are
-            always refused.
+        ValueError: Where `randomization_p_value` does, and if the real experiment cannot be
+            estimated or a contrast is no difference. Under `jit` or `vmap`, the ends are then NaN.
+            Ratios and odds ratios are always refused.
     """
     check_source(assignment, design)
     data = covariates, weights, received, per

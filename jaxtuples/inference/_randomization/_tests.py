@@ -30,34 +30,51 @@ def randomization_p_value(
     received: Float[ArrayLike, " units"] | None = None,
     per: Float[ArrayLike, " units"] | None = None,
 ) -> Float[Array, " contrasts"]:
-    """Two-sided p-values of the t statistics, exact if no arm affects any unit (Fisher, 1935).
+    """A randomization test of each contrast, which is exact if no arm affects any unit.
 
-        p = (1 + draws whose |t| reaches the real one) / (1 + draws)
+    The outcomes are kept, and $R$ other assignments are drawn (Fisher, 1935). If $E$ of them give
+    an absolute t statistic at least as large as the real one, the p-value is $(1 + E) / (1 + R)$.
 
-    Ties, and draws that cannot be estimated, count against rejection.
+    Ties, and draws that cannot be estimated, count against rejection. So the test has little power
+    where the design has few distinct draws, as a balanced design of eight pairs has.
 
     Args:
-        key: Fixes the draws.
-        outcomes: In the order of the assignment's units.
-        assignment: The real one.
+        key: The JAX random key that fixes the draws, such as `jax.random.key(0)`.
+        outcomes: One for each unit, in the order of the assignment's units.
+        assignment: The real assignment.
         contrast: What is tested, each row on its own.
         draws: How many other assignments are drawn.
-        estimator: Gives the t statistic. By default it is the one that suits the design.
-            If it gives no standard error, its estimate is the statistic.
+        estimator: The estimator that gives the t statistic, or its name. By default it is the one
+            that suits the design. If it gives no standard error, its estimate is the statistic.
         covariates: Those that the design was given. The estimator gets them too.
-        weights: 0 for a missing outcome, or the sizes of clusters.
-        null: Test instead that every unit has the smallest effects that give these values.
-            A ratio or an odds ratio takes only 0.
+        weights: One for each unit, such as 0 for a missing outcome or a cluster's size.
+        null: Values of the contrasts. The hypothesis is then that every unit has the smallest
+            effects that give these values. A ratio or an odds ratio takes only 0.
         design: The one that drew the assignment, which is drawn again on `covariates`; a matched
             design is matched once. Without it, the arms are shuffled within blocks or strata, or
             among all units if there are none. That is refused unless such shuffles are draws of
             the design, which an `Assignment` of your own says with `exchangeable=True`.
         received: How much treatment each unit took. `null` is then the effect of taking it.
-        per: The denominators of a ratio metric.
+        per: Each unit's denominator in a ratio metric.
+
+    Returns:
+        One p-value for each contrast.
 
     Raises:
         ValueError: If the design makes other blocks than the assignment's, or none of its draws
             succeeds. Under `jit` or `vmap`, the p-values are then NaN.
+
+    Example:
+        ```python
+        import jax
+        import numpy as np
+        import jaxtuples as jt
+
+        pairs = np.arange(20).reshape(10, 2)  # In each row, the control unit is first.
+        drawn = jt.designs.Assignment.from_blocks(pairs, arms=2, exchangeable=True)
+        y = np.random.default_rng(0).normal(size=20) + 2 * np.asarray(drawn.arm)
+        print(jt.inference.randomization_p_value(jax.random.key(0), y, drawn, [-1, 1], draws=199))
+        ```
     """
     check_source(assignment, design)
     data = covariates, weights, received, per
@@ -80,11 +97,28 @@ def joint_randomization_p_value(
     received: Float[ArrayLike, " units"] | None = None,
     per: Float[ArrayLike, " units"] | None = None,
 ) -> Float[Array, ""]:
-    """As `randomization_p_value`, for all the contrasts together.
+    """One randomization test of all the contrasts together.
 
-    The statistic is Wald's. With no more than two replicates for each contrast, their covariance is
-    barely estimable, and it is the sum of squares of an analysis of variance instead. So it is for
-    an estimator that gives no covariance.
+    It is `randomization_p_value` with Wald's statistic. With no more than two replicates for each
+    contrast, their covariance can barely be estimated, and the statistic is instead the sum of
+    squares of an analysis of variance. The same holds for an estimator that gives no covariance.
+
+    Args:
+        key: The JAX random key that fixes the draws.
+        outcomes: One for each unit, in the order of the assignment's units.
+        assignment: The real assignment.
+        contrast: What is tested.
+        draws: How many other assignments are drawn.
+        estimator: An estimator or its name. By default it is the one that suits the design.
+        covariates: Those that the design was given. The estimator gets them too.
+        weights: One for each unit, such as 0 for a missing outcome or a cluster's size.
+        null: The values of the contrasts under the hypothesis. By default no arm has any effect.
+        design: The one that drew the assignment. `randomization_p_value` says when it is needed.
+        received: How much treatment each unit took. The effects are then those of taking it.
+        per: Each unit's denominator in a ratio metric.
+
+    Returns:
+        One p-value.
     """
     check_source(assignment, design)
     data = covariates, weights, received, per
