@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxtuples.numpy._analysis._options import Options
-from jaxtuples.numpy._analysis._rows import Observed
+from jaxtuples.numpy._analysis import Observed, Options
 
 
 def _event(rate: float) -> Callable[[np.ndarray], np.ndarray]:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import jaxtuples as jt
-from jaxtuples.numpy._analysis._schemes import Schemes
+from jaxtuples.numpy._analysis import Schemes
 
 MAKE_UPS = {
     "pairs": [(1, 1)],

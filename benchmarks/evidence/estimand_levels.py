@@ -1,6 +1,6 @@
 """How often `analyze`'s 95% interval misses a true ratio, quantile effect or bounded effect.
 
-As in `levels.py`, experiments go through the facade's own stages under `vmap`. A combination that
+As in `levels.py`, experiments go through the facade's `assess` under `vmap`. A combination that
 comes out over 6.5% without a warning is run again on five times as many fresh draws.
 """
 
@@ -18,15 +18,11 @@ from scipy import special
 
 import jaxtuples as jt
 from benchmarks._timing import print_header, print_row
+from benchmarks.evidence._verdicts import verdicts
 from benchmarks.evidence.hard_levels import FEWEST_SILENT
-from benchmarks.evidence.levels import ALPHA, BATCH, HIGHEST
-from jaxtuples._compiling import HOT, jit_with
-from jaxtuples.estimators import Estimator, Members
-from jaxtuples.numpy._analysis._cautions import Doubts, about_level, is_noisy
-from jaxtuples.numpy._analysis._estimate import estimate
-from jaxtuples.numpy._analysis._options import Options
-from jaxtuples.numpy._analysis._rows import Observed
-from jaxtuples.numpy._analysis._testing import infer_bounds, infer_each
+from benchmarks.evidence.levels import BATCH, HIGHEST
+from jaxtuples.estimators import Members
+from jaxtuples.numpy._analysis import Observed, Options, is_noisy
 
 REPLICATIONS, AGAIN, LARGEST_CLUSTER = 2000, 5, 6
 LAYOUTS = {  # Blocks, and the units of each in control and treated.
@@ -168,33 +164,14 @@ def draw(case: Case, rng: np.random.Generator) -> tuple[Observed, np.ndarray]:
     return data, noisy
 
 
-@jit_with(HOT)
-def fit_all(estimator: Estimator, plain: Any, data: Observed) -> Any:
-    """The estimating stage."""
-    contrast = jt.contrasts.against_control(2)
-    return jax.vmap(lambda one: estimate(estimator, plain, one, contrast, False))(data)
-
-
-@jit_with(HOT)
-def p_values(fit: Any, upper: Any, truth: np.ndarray) -> jax.Array:
-    """The testing stage. A test rejects when its interval misses."""
-    if upper is None:
-        return jax.vmap(lambda one: infer_each(one, truth, ALPHA)[0])(fit)["p_value"][:, 0]
-    return jax.vmap(infer_bounds, (0, 0, None, None))(fit, upper, truth, ALPHA)["p_value"][:, 0]
-
-
 def rates(case: Case, replications: int, seed: int = 0) -> dict[str, float]:
     """Of the experiments that are answered: the share that warns, and the shares that miss."""
     rng, options, parts = np.random.default_rng(seed), case.options, []
-    truth = np.array([OUTCOMES[case.outcome].truth], float)
+    contrast, truth = jt.contrasts.against_control(2), OUTCOMES[case.outcome].truth
     for _ in range(replications // BATCH):
         data, noisy = draw(case, rng)
-        fitted = jax.device_get(fit_all(options.estimator(), options.plain(), data))
-        doubts = [*about_level(data, fitted, options).values(), *Doubts.of(fitted, jointly=False)]
-        doubts += [noisy] if fitted.is_tied is None else [fitted.is_tied.any(1)]
-        answered = (fitted.fit.status == 0) & (fitted.observed.min(1) >= 2)
-        misses = np.asarray(p_values(fitted.fit, fitted.upper, truth)) < ALPHA
-        parts.append([answered, np.any(np.broadcast_arrays(*doubts), 0), misses])
+        found = verdicts(options, data, contrast, truth)["single"]
+        parts.append([found.ran, found.warns | noisy, found.rejects])
     answered, warns, misses = np.concatenate(parts, 1)
     is_silent = answered & ~warns
     return {

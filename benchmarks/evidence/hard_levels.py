@@ -1,6 +1,6 @@
 """How often `analyze` rejects a truth at 5% with rare events, heavy tails and unequal shares.
 
-As in `levels.py`, experiments go through the facade's own stages under `vmap`. A combination that
+As in `levels.py`, experiments go through the facade's `assess` under `vmap`. A combination that
 comes out over 6.5% without a warning is run again on eight times as many fresh draws.
 `--remedy` runs the randomization test that the warnings advise.
 """
@@ -17,11 +17,10 @@ import pandas as pd
 import jaxtuples as jt
 from benchmarks._timing import print_header, print_row
 from benchmarks.evidence._hard_cases import OUTCOMES, Case, cases, draw
-from benchmarks.evidence.levels import ALPHA, BATCH, FITS, HIGHEST, test_all, test_jointly
+from benchmarks.evidence._verdicts import verdicts
+from benchmarks.evidence.levels import ALPHA, BATCH, HIGHEST
 from jaxtuples._compiling import HOT, jit_with
-from jaxtuples.numpy._analysis._cautions import Doubts, about_level
-from jaxtuples.numpy._analysis._options import Options
-from jaxtuples.numpy._analysis._rows import Observed
+from jaxtuples.numpy._analysis import Observed, Options
 
 REPLICATIONS, AGAIN = 1000, 8
 FEWEST_SILENT = 0.1  # Below this share of the experiments, a combination counts as one that warns.
@@ -36,22 +35,13 @@ REMEDIED = [
 
 def trials(case: Case, replications: int, seed: int = 0) -> pd.DataFrame:
     """For each experiment that is answered, whether each test rejects and whether it warns."""
-    rng, parts, null = np.random.default_rng(seed), [], np.zeros(BATCH)
-    contrast, options = jt.contrasts.against_control(len(case.shares)), case.options
-    fit_all = FITS[100 if case.make_ups.sum() > 500 else 20]
+    rng, parts = np.random.default_rng(seed), []
+    contrast, is_hot = jt.contrasts.against_control(len(case.shares)), case.make_ups.sum() > 500
     for _ in range(replications // BATCH):
-        data = draw(case, rng, BATCH)
-        fitted = jax.device_get(fit_all(options, data, contrast))
-        answered = (fitted.fit.status == 0) & (fitted.observed.min(1) >= 2)
-        doubts = np.broadcast_arrays(*about_level(data, fitted, options).values())
-        tests = {"single": (test_all(fitted.fit, null), answered)}
-        if options.joint:
-            joint = jax.device_get(test_jointly(fitted.fit, null))
-            tests["joint"] = joint.p_value < ALPHA, answered & (joint.status == 0)
-        for test, (rejects, ran) in tests.items():
-            warns = np.any([*doubts, *Doubts.of(fitted, jointly=test == "joint")], 0)
-            columns = {"test": test, "rejects": np.asarray(rejects), "warns": warns}
-            parts.append(pd.DataFrame(columns)[ran])
+        tests = verdicts(case.options, draw(case, rng, BATCH), contrast, 0, is_hot=is_hot)
+        for test, found in tests.items():
+            columns = {"test": test, "rejects": found.rejects, "warns": found.warns}
+            parts.append(pd.DataFrame(columns)[found.ran])
     return pd.concat(parts)
 
 

@@ -1,33 +1,27 @@
 """How often `analyze` rejects a truth at 5%, in every combination of its options.
 
-Experiments are drawn in NumPy, and go through the facade's own stages for estimating and testing,
-under `vmap`. Clusters, attrition and subgroups reach those stages as weights on units. A
+Experiments are drawn in NumPy, and go under `vmap` through `assess`, the part of `analyze` that
+estimates and tests. Clusters, attrition and subgroups reach it as weights on units. A
 combination that comes out over 6.5% is run again on ten times as many fresh draws, since of
 thousands some would by chance. `benchmarks/evidence/more_levels.py` covers the remaining options.
 """
 
 import argparse
 import csv
-import dataclasses
 import itertools
 import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 
-import jaxtuples as jt
 from benchmarks._timing import print_header, print_row
 from benchmarks.evidence._layouts import FACTORIAL, MAKE_UPS, dealt, layout
-from jaxtuples._compiling import HOT, ONCE, jit_with
-from jaxtuples.numpy._analysis._cautions import about_level
-from jaxtuples.numpy._analysis._estimate import estimate
-from jaxtuples.numpy._analysis._options import Options
-from jaxtuples.numpy._analysis._rows import Observed
-from jaxtuples.numpy._analysis._testing import infer_each, infer_together
+from benchmarks.evidence._verdicts import verdicts
+from jaxtuples.numpy._analysis import Observed, Options
 
 # Every other pair that is accepted runs the same formulas as one of these.
 METHODS = [
@@ -136,52 +130,18 @@ def draw(cell: Cell, rng: np.random.Generator, count: int) -> tuple[Observed, np
     return data, truth
 
 
-def fit_all(options: Options, data: Observed, contrast: jt.contrasts.Contrast) -> Any:
-    """The estimating stage."""
-    return jax.vmap(
-        lambda one: estimate(options.estimator(), options.plain(), one, contrast, True)
-    )(data)
-
-
-# Small experiments take longer to compile well than to run.
-FITS = {6: jit_with(ONCE)(fit_all), 20: jit_with(ONCE)(fit_all), 100: jit_with(HOT)(fit_all)}
-
-
-@jit_with(HOT)
-def test_all(fit: jt.estimators.Estimate, truth: np.ndarray) -> jax.Array:
-    """Whether the first effect's test rejects, which is when its interval misses."""
-    columns = jax.vmap(lambda one, null: infer_each(one, null, ALPHA)[0])(fit, truth)
-    return columns["p_value"][:, 0] < ALPHA
-
-
-@jit_with(HOT)
-def test_jointly(fit: jt.estimators.Estimate, truth: np.ndarray) -> jt.inference.JointTest:
-    """The joint test, one experiment at a time since it calls LAPACK."""
-    effects = np.eye(fit.estimate.shape[1])
-    return jax.lax.map(lambda pair: infer_together(pair[0], effects, pair[1]), (fit, truth))
-
-
 def rates(cell: Cell, replications: int, seed: int = 0) -> dict[str, float]:
-    """Rejection rates among the experiments that are answered, and those with no warning."""
+    """Rejection rates among the experiments that are answered, and those with no warning.
+
+    Warnings about the outcomes excuse nothing here: `hard_levels` measures them.
+    """
     rng, parts = np.random.default_rng(seed), []
     contrast = layout(cell.layout, cell.blocks).contrast
     for _ in range(-(-replications // BATCH)):
         data, truth = draw(cell, rng, BATCH)
-        fitted = jax.device_get(FITS[cell.blocks](cell.options, data, contrast))
-        fit, null = fitted.fit, truth
-        if cell.compliers:  # Their joint test is of the effects of assignment on what is left.
-            rest = data.outcomes - truth[:, None] * data.received
-            options = dataclasses.replace(cell.options, has_compliers=False)
-            fit = FITS[cell.blocks](
-                options, dataclasses.replace(data, outcomes=rest, received=None), contrast
-            ).fit
-            null = 0 * truth
-        joint = jax.device_get(test_jointly(fit, null))
-        answered = (fitted.fit.status == 0) & (fitted.observed.min(1) >= 2)
-        doubts = about_level(data, fitted, cell.options).values()
-        warned = np.any([np.broadcast_to(holds, BATCH) for holds in doubts], 0)
-        tested = answered & (joint.status == 0)
-        parts.append([test_all(fitted.fit, truth), answered, joint.p_value < ALPHA, tested, warned])
+        tests = verdicts(cell.options, data, contrast, truth, is_hot=cell.blocks > 20)
+        one, joint = tests["single"], tests["joint"]
+        parts.append([one.rejects, one.ran, joint.rejects, joint.ran, one.doubts_setup])
     missed, answered, rejected, tested, warned = np.concatenate(parts, 1)
     return {
         "answered": answered.mean(),

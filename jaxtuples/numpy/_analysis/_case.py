@@ -10,25 +10,20 @@ from jaxtyping import Float
 
 from jaxtuples._messages.status import Status
 from jaxtuples._messages.text import listing
-from jaxtuples.contrasts import Contrast, matrix
+from jaxtuples.contrasts import Contrast
 from jaxtuples.estimators import ComplierEstimate, Estimate, Grouping
 from jaxtuples.inference import AndersonRubin
 from jaxtuples.numpy._analysis import _cautions
+from jaxtuples.numpy._analysis._assess import Assessment, assess
 from jaxtuples.numpy._analysis._errors import Source
-from jaxtuples.numpy._analysis._estimate import Fitted, estimate
+from jaxtuples.numpy._analysis._estimate import Fitted
 from jaxtuples.numpy._analysis._inputs import Case, Inputs
 from jaxtuples.numpy._analysis._layout import Layout
 from jaxtuples.numpy._analysis._options import Options
 from jaxtuples.numpy._analysis._records import ArmSummary, FirstStage, JointResult, Sample, TermTest
 from jaxtuples.numpy._analysis._redrawn import Redrawn
 from jaxtuples.numpy._analysis._rows import Observed, Selection, arrange, select
-from jaxtuples.numpy._analysis._testing import (
-    Randomization,
-    infer_bounds,
-    infer_each,
-    infer_together,
-    less_null,
-)
+from jaxtuples.numpy._analysis._testing import Randomization
 from jaxtuples.numpy._inputs import rows_of
 from jaxtuples.numpy._recording import Drawing
 
@@ -77,24 +72,29 @@ class Question:
         data = arrange(layout, inputs, case.y, rows.kept, rows.counts, options)
         if options.scale == "odds_ratio":
             _refuse_other_than_shares(case, inputs, rows)
-        fitted, alpha = self._estimate(data, options), np.float64(options.alpha)
-        if fitted.upper is None:
-            tested = infer_each(fitted.fit, self.null, alpha, self.families)
-        else:
-            tested = infer_bounds(fitted.fit, fitted.upper, self.null, alpha), None
-        columns, robust = jax.device_get(tested)
+        joint = self._tested_jointly()
+        terms = [tuple(term) for term in self.terms.values() if not self._is_tested_alone(term)]
+        sets = [joint, *terms] if joint else terms
+        found = assess(
+            data,
+            self.contrast,
+            self.null,
+            options,
+            sets=sets,
+            families=self.families,
+            check=self._check,
+        )
+        fitted = found.fitted
         if options.draws:
-            columns |= self._randomization(data).each(fitted.fit)
+            found.columns.update(self._randomization(data).each(fitted.fit))
         arms = self._arms(case, rows, fitted)
-        doubts = _cautions.about_level(data, fitted, options)
-        jointly = bool(options.joint) or any(len(term) > 1 for term in self.terms.values())
         return Findings(
-            columns,
+            found.columns,
             _sample(case, rows, data, fitted.grouping, options),
             arms,
-            _first_stages(case, self.contrast, fitted.fit, robust),
-            [self._joint(case, data, fitted.fit)] if options.joint else [],
-            [self._term(case, data, fitted.fit, columns, term) for term in self.terms],
+            _first_stages(case, self.contrast, fitted.fit, found.robust),
+            [self._joint(case, data, found, joint)] if joint else [],
+            [self._term(case, data, found, term) for term in self.terms],
             [
                 *_cautions.about_rows(layout, case, rows, options),
                 *_cautions.about_response(
@@ -102,9 +102,9 @@ class Question:
                 ),
                 *_cautions.about_ratio(layout, case, rows, options),
                 *_cautions.about_ties(layout, case, fitted, options),
-                *(why for why, holds in doubts.items() if holds),
+                *(why for why, holds in found.doubts.of_setup.items() if holds),
                 *_cautions.about_fit(data, fitted, options),
-                *_cautions.about_outcomes(case, fitted, options, self.contrast, jointly=jointly),
+                *_cautions.about_outcomes(case, found, options, self.contrast),
             ],
             counts=data.counts if data.is_regular else None,
             uses_neighbours=bool(fitted.grouping.uses_neighbours),
@@ -128,10 +128,8 @@ class Question:
                 "which gives the effects that they keep."
             )
 
-    def _estimate(self, data: Observed, options: Options) -> Fitted:
-        together = bool(options.joint or self.families or self.terms)
-        fitted = estimate(options.estimator(), options.plain(), data, self.contrast, together)
-        fitted = jax.device_get(fitted)
+    def _check(self, fitted: Fitted) -> None:
+        options = self.options
         if fitted.fit.status == Status.SINGULAR and options.variance != "fixed_effects":
             raise ValueError(
                 "Too few blocks: this variance compares blocks, and there is one. Pass "
@@ -149,7 +147,6 @@ class Question:
             raise ValueError(self._why_no_ratio(fitted))
         if fitted.fit.status != Status.OK:
             raise ValueError(Status(int(fitted.fit.status)).message)
-        return fitted
 
     def _why_no_ratio(self, fitted: Fitted) -> str:
         arm = int(fitted.means.argmin())
@@ -162,17 +159,24 @@ class Question:
             cause = f"Arm {self.layout.arms.name(arm)} has no event"
         return f"{cause}, so a ratio is 0 or infinite. Pass scale='difference'."
 
-    def _joint(self, case: Case, data: Observed, fit: Estimate) -> JointResult:
-        options = self.options
-        tested, names = joint_effects(self.contrast.names, options)
-        refusal = f"No joint test of {listing(names)}"
+    def _tested_jointly(self) -> tuple[int, ...]:
+        if not self.options.joint:
+            return ()
+        tested, names = joint_effects(self.contrast.names, self.options)
         if np.linalg.matrix_rank(np.asarray(self.contrast)[tested]) < len(tested):
             raise ValueError(
-                f"{refusal}: the hypothesis is rank deficient. Name only effects that do not "
-                "follow from the others."
+                f"No joint test of {listing(names)}: the hypothesis is rank deficient. Name only "
+                "effects that do not follow from the others."
             )
-        statistic, p_value, exact = self._together(data, fit, tested)
-        if p_value is None and not fit.std_error[np.array(tested)].all():
+        return tuple(tested)
+
+    def _joint(
+        self, case: Case, data: Observed, found: Assessment, tested: tuple[int, ...]
+    ) -> JointResult:
+        options, names = self.options, tuple(self.contrast.names[row] for row in tested)
+        refusal = f"No joint test of {listing(names)}"
+        statistic, p_value, exact = self._together(data, found, tested)
+        if p_value is None and not found.fitted.fit.std_error[np.array(tested)].all():
             raise ValueError(f"{refusal}: a standard error is 0. Check that the outcome varies.")
         if p_value is None and not options.draws:
             remedy = "For a randomization test, pass draws=9999 and seed=1."
@@ -183,33 +187,26 @@ class Question:
             )
         return JointResult(self._title(case), case.subgroup, names, statistic, p_value, exact)
 
-    def _term(
-        self, case: Case, data: Observed, fit: Estimate, columns: dict[str, np.ndarray], term: str
-    ) -> TermTest:
-        """A term of one effect has that effect's own tests."""
-        first, *others = rows = self.terms[term]
-        if others or self.options.has_compliers:
-            found = self._together(data, fit, rows)
+    def _term(self, case: Case, data: Observed, found: Assessment, term: str) -> TermTest:
+        if not self._is_tested_alone(rows := tuple(self.terms[term])):
+            tests = self._together(data, found, rows)
         else:
-            gap, error = fit.estimate[first] - self.null[first], fit.std_error[first]
-            exact = self.options.draws and float(columns["p_randomization"][first])
-            tested = (float(gap / error) ** 2, float(columns["p_value"][first])) if error else None
-            found = (*(tested or (None, None)), exact)
-        return TermTest(self._title(case), case.subgroup, term, len(rows), *found)
+            own = {name: column[rows[0]] for name, column in found.columns.items()}
+            gap, error = own["estimate"] - self.null[rows[0]], own["std_error"]
+            wald = (float(gap / error) ** 2, float(own["p_value"])) if error else (None, None)
+            tests = (*wald, self.options.draws and float(own["p_randomization"]))
+        return TermTest(self._title(case), case.subgroup, term, len(rows), *tests)
+
+    def _is_tested_alone(self, term: Sequence[int]) -> bool:
+        """Whether a term has the tests of its one effect."""
+        return len(term) == 1 and not self.options.has_compliers
 
     def _together(
-        self, data: Observed, fit: Estimate, tested: list[int]
+        self, data: Observed, found: Assessment, tested: tuple[int, ...]
     ) -> tuple[float | None, float | None, float | None]:
         """Wald's statistic and p-value, where they exist, and any randomization p-value."""
-        options, (assigned, null) = self.options, less_null(data, self.null)
-        hypothesis = np.eye(len(null))[tested]
-        # In confounded blocks, fewer effects can have more degrees of freedom together.
-        if options.has_compliers or data.confounding is not None:
-            alone = dataclasses.replace(self, contrast=matrix(np.asarray(self.contrast)[tested]))
-            fit = alone._estimate(assigned, dataclasses.replace(options, has_compliers=False)).fit
-            hypothesis = np.eye(len(tested))
-        test = jax.device_get(infer_together(fit, hypothesis, null[tested]))
-        exact = options.draws and self._randomization(data).together(tested)
+        test = found.joint[tested]
+        exact = self.options.draws and self._randomization(data).together(list(tested))
         if test.status != Status.OK:
             return None, None, exact
         return float(test.statistic), float(test.p_value), exact

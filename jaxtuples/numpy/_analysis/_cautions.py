@@ -1,15 +1,16 @@
 """Warnings: where a result stands, but may not be what the user takes it for."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from jaxtuples._messages.text import counted, listing
 from jaxtuples.contrasts import Contrast
-from jaxtuples.estimators import Blocked, ComplierEstimate, Estimate
+from jaxtuples.estimators import Blocked, Estimate
 from jaxtuples.numpy._analysis._arms import Arms
+from jaxtuples.numpy._analysis._assess import Assessment
 from jaxtuples.numpy._analysis._effects import Effects
 from jaxtuples.numpy._analysis._estimate import Fitted, estimate
 from jaxtuples.numpy._analysis._inputs import Case, Inputs
@@ -18,7 +19,6 @@ from jaxtuples.numpy._analysis._options import Options
 from jaxtuples.numpy._analysis._rows import Observed, Selection, arrange
 from jaxtuples.numpy._analysis._testing import infer_each
 
-_FEW_UNITS, _BLOCKS_A_COVARIATE = 5, 10
 _CLEARLY = 0.01
 _NOISY = 0.1  # The relative error of a mean from which its logarithm is far from normal.
 NO_ERROR = (
@@ -27,51 +27,13 @@ NO_ERROR = (
 )
 
 
-def about_level(data: Observed, fitted: Fitted, options: Options) -> dict[str, Any]:
-    """Reasons why the tests may reject a truth too often, and whether each holds."""
-    is_thin = (data.weights == 0).any(-1) & (fitted.observed.min(-1) < _FEW_UNITS)
-    is_linear = options.adjustment == "linear"
-    columns = data.covariates.shape[-1] if data.covariates is not None and is_linear else 0
-    enough, df = _BLOCKS_A_COVARIATE * columns, np.min(np.asarray(fitted.fit.df), -1)
-    is_uneven = ((data.weights > 0) & (data.weights < data.weights.max(-1, keepdims=True))).any(-1)
-    blocks = data.blocks - (data.confounding.kinds - 1 if data.confounding else 0)
-    few = f"with {data.blocks} blocks " * (data.blocks > 1)
-    return {
-        "Adjusting with unequal weights, where whole blocks were drawn, can reject 7% of truths. "
-        f"Keep {2 * _BLOCKS_A_COVARIATE} blocks for each column.": is_uneven
-        & (options.population == "blocks" and blocks < 2 * enough),
-        "The fixed_effects variance can be invalid in a matched design: its test can reject too "
-        "often. Prefer variance='auto'.": options.variance == "fixed_effects",
-        "An arm has only a few observed units, so the standard errors are unreliable.": is_thin,
-        f"Adjusting for {counted(columns, 'column')} {few}leaves few degrees of freedom, and the "
-        f"test can be off its level. Keep {_BLOCKS_A_COVARIATE} {'blocks' if few else 'units'} for "
-        "each column.": (blocks < enough) & (df < enough),
-    }
-
-
-class Doubts(NamedTuple):
-    """Whether the outcomes themselves keep Student's t from its level, and in which way."""
-
-    has_no_error: Bool[np.ndarray, "*batch"]
-    is_sparse: Bool[np.ndarray, "*batch"]
-    is_skewed: Bool[np.ndarray, "*batch"]
-
-    @classmethod
-    def of(cls, fitted: Fitted, *, jointly: bool) -> "Doubts":
-        """For the tests of each effect, and `jointly` for those of several too."""
-        fit, found = fitted.fit, fitted.regularity
-        scale = abs(fit.first_stage.estimate) if isinstance(fit, ComplierEstimate) else 1
-        has_no_error = (fit.std_error * scale <= found.rounding).any(-1)
-        doubts = has_no_error, found.is_sparse(), found.is_skewed(jointly=jointly)
-        return cls(*map(np.asarray, doubts))
-
-
 def about_outcomes(
-    case: Case, fitted: Fitted, options: Options, contrast: Contrast, *, jointly: bool
+    case: Case, found: Assessment, options: Options, contrast: Contrast
 ) -> list[str]:
     """Where the outcomes are too coarse or too skewed for the arms' sizes."""
-    doubts = Doubts.of(fitted, jointly=jointly and contrast.shape[0] > 1)
-    if not any(doubts):
+    fitted, doubts = found.fitted, found.doubts
+    jointly = bool(options.joint) or any(len(tested) > 1 for tested in found.joint)
+    if not doubts.of_outcomes(jointly=jointly):
         return []
     remedy = "Pass draws=9999 and seed=1, and use the randomization p, which keeps its level."
     if options.adjustment == "cross_fit" and not options.has_design:
@@ -94,7 +56,7 @@ def about_outcomes(
             f"{name} has few events: the smallest arm can expect only "
             f"{float(fitted.regularity.events):.1f} units away from the usual value"
         )
-    elif not fitted.regularity.is_skewed():
+    elif not doubts.is_skewed:
         return [f"{cause}, so a joint test can reject a truth too often. {remedy}"]
     return [f"{cause}, so p can be too small and the interval too short. {remedy}"]
 
@@ -241,10 +203,11 @@ def about_ratio(layout: Layout, case: Case, selection: Selection, options: Optio
     arm = layout.arm_of_unit[layout.unit_of_row[rows]]
     if not is_noisy(case.y[rows], arm, layout.cells(rows).sum(0)):
         return []
-    other = "more units" if options.has_per else "scale='difference'"
+    remedy = "more units" if options.has_per else "scale='difference'"
+    remedy += f", or {_randomize(options)}" * (not options.is_split)
     return [
         f"{_named(case)} varies too much for a ratio with arms of these sizes, so p can be too "
-        f"small and the interval too short. Use {other}, or {_randomize(options)}."
+        f"small and the interval too short. Use {remedy}."
     ]
 
 

@@ -72,16 +72,6 @@ def infer_together(
     return inference.wald(fit, hypothesis, null=null)
 
 
-def less_null(
-    data: Observed, null: Float[np.ndarray, " effects"]
-) -> tuple[Observed, Float[np.ndarray, " effects"]]:
-    """Data and a null for the effects of assignment, which is how compliers are tested exactly."""
-    if data.received is None:
-        return data, null
-    outcomes = data.outcomes - null[0] * data.received
-    return dataclasses.replace(data, outcomes=outcomes, received=None), 0 * null
-
-
 @dataclasses.dataclass(frozen=True)
 class Randomization:
     """The randomization tests of one case: by shuffles, or by draws of a `design`."""
