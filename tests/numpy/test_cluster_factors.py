@@ -86,6 +86,24 @@ def test_the_analysis_follows_the_design_through_two_waves(cli, tmp_path):
     assert result["samples"][0]["blocks"] == 8
 
 
+def test_the_plan_can_follow_the_advice_to_take_its_clusters_as_blocks():
+    plan, y = design(), np.random.default_rng(1).normal(size=56)
+    with pytest.raises(ValueError, match="another with the clusters as blocks"):
+        plan.analyze(y, draws=99, seed=1)
+    fit = plan.analyze(y, arm=plan.factors["seed_kind"], block=HOMES.village, control="old")
+    cells = HOMES.assign(y=y).groupby(["village", plan.factors["seed_kind"]]).y.mean().unstack()
+    expected = np.average(cells.new - cells.old, weights=np.bincount(VILLAGE))
+    np.testing.assert_allclose(fit.estimate, expected)
+
+
+def test_a_noisy_ratio_is_not_sent_to_a_randomization_test():
+    y = np.exp(np.random.default_rng(1).normal(size=56))
+    with pytest.warns(jtn.DataWarning) as caught:
+        design().analyze(y, scale="ratio")
+    assert any("varies too much for a ratio" in str(each.message) for each in caught)
+    assert not any("draws=" in str(each.message) for each in caught)
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [

@@ -4,19 +4,15 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
-import jax
 import numpy as np
 
-from jaxtuples import inference
-from jaxtuples._fractions import generators_of
-from jaxtuples.numpy._analysis._answers import Answers, Request
+from jaxtuples.numpy._analysis._answers import Request
 from jaxtuples.numpy._analysis._arms import Arms
 from jaxtuples.numpy._analysis._blocks import blocks_of
-from jaxtuples.numpy._analysis._errors import Errors
-from jaxtuples.numpy._analysis._estimand import Estimand, from_logs, levels_of
+from jaxtuples.numpy._analysis._estimand import Estimand, levels_of
+from jaxtuples.numpy._analysis._gathering import gathered
 from jaxtuples.numpy._analysis._inputs import Inputs
 from jaxtuples.numpy._analysis._layout import recognise
-from jaxtuples.numpy._analysis._method import Method
 from jaxtuples.numpy._analysis._options import Options
 from jaxtuples.numpy._analysis._result import Analysis
 from jaxtuples.numpy._analysis._split import cluster_factors, recognise_split
@@ -59,7 +55,10 @@ def analyze(
     invert: bool = False,
     design: Any = None,
 ) -> Analysis:
-    """Estimate effects in an experiment. Rows may come in any order.
+    """Estimate and test the effects in an experiment.
+
+    Give one row for each unit, in any order. A column may be a list, an array or a series, and a
+    table may be a data frame or a mapping from names to columns. This runs on the host, in float64.
 
     Args:
         y: One outcome, or a table of several. Yes and no count as 1 and 0.
@@ -108,11 +107,28 @@ def analyze(
         joint: Test that all the effects, or those named, equal their null together.
         multiplicity: Adjust p-values over all the effects. `max_t` widens the intervals too.
         draws: The number of assignments in a randomization test, which needs a `seed`.
-        seed: See `draws`.
+        seed: A whole number that fixes those draws.
         alpha: One less the coverage of the intervals.
         invert: Also give the interval of constant effects that the randomization test accepts.
         design: The plan that assigned these rows, in this order. If it was balanced, the test
             draws it again. Otherwise the test shuffles the arms within blocks.
+
+    Returns:
+        The table of effects, with the record of how they were estimated.
+
+    Raises:
+        ValueError: If the data or the options allow no answer. The message says what to change.
+
+    Example:
+        ```python
+        import numpy as np
+        import jaxtuples.numpy as jtn
+
+        pair = np.repeat(np.arange(30), 2)
+        arm = np.tile(["control", "drug"], 30)
+        y = pair / 10 + (arm == "drug") + np.random.default_rng(0).normal(size=60)
+        print(jtn.analyze(y, arm, pair))
+        ```
     """
     levels = levels_of(quantile)
     options = Options(
@@ -135,6 +151,7 @@ def analyze(
         has_blocks=block is not None,
         has_design=design is not None,
         has_per=per is not None,
+        has_clusters=cluster is not None,
     )
     if block is None and neighbours is not None:
         raise ValueError("There are no blocks to pair. Give them, or leave out neighbours=.")
@@ -172,83 +189,7 @@ def analyze(
         warn(caution)
     for gap in inputs.gaps:
         if not gap.is_filled:
-            warn(f"{gap.describe()} If the arm bears on which rows those are, that is a bias.")
+            warn(f"{gap._describe()} If the arm bears on which rows those are, that is a bias.")
     denominator = None if per is None else next(iter(named_columns("per", per)))
     estimand = Estimand(scale, denominator, levels, options.is_bounded)
-    return _present(request, answers, estimand, whole, clustered=cluster is not None)
-
-
-def _present(
-    request: Request,
-    answers: Answers,
-    estimand: Estimand,
-    whole: tuple[str, ...],
-    *,
-    clustered: bool,
-) -> Analysis:
-    inputs, options, (arms, effects, null, findings) = request.inputs, request.options, answers[:4]
-    names = effects.names
-    columns = {
-        field: np.concatenate([found.columns[field] for found in findings])
-        for field in findings[0].columns
-    }
-    if options.multiplicity in ("holm", "benjamini_hochberg"):
-        adjust_all = jax.jit(getattr(inference, options.multiplicity))
-        columns["p_adjusted"] = np.asarray(adjust_all(columns["p_value"]))
-    if estimand.is_ratio:
-        columns, null = from_logs(columns), np.exp(null)
-    ran = {name for found in findings for name in found.sample.formulas}
-    counts = {found.counts for found in findings}
-    is_named = options.variance == "auto" and not whole and ran in ({"tuples"}, {"contrast_pairs"})
-    variance = ran.pop() if is_named else options.variance
-    if not options.has_blocks and not options.is_pooled:
-        is_plain = not (clustered or options.adjusts or inputs.weights is not None)
-        variance = "HC2" if is_plain else "within arms"
-    factors, fraction = arms.factors, arms.fraction
-    anova = tuple(source for found in findings for source in found.anova)
-    is_cut = options.is_pooled and factors and (request.order or np.inf) < len(factors.names)
-    is_lenth = any(source.sum_of_squares is None for source in anova)
-    return Analysis(
-        names=names if len(findings) == 1 else tuple(names) * len(findings),
-        **columns,
-        samples=tuple(found.sample for found in findings),
-        arms=tuple(found.arms for found in findings),
-        first_stage=tuple(stage for found in findings for stage in found.first_stage),
-        joint=tuple(test for found in findings for test in found.joint),
-        terms=tuple(test for found in findings for test in found.terms),
-        events=inputs.events,
-        gaps=inputs.gaps,
-        shown=effects.shown,
-        aliases=effects.aliases and effects.aliases * len(findings),
-        estimand=estimand,
-        errors=Errors(whole, int(request.order or 0) if is_cut else None, is_lenth),
-        anova=anova,
-        arm_values=estimand.arm_values([found.arm_values for found in findings]),
-        method=Method(
-            variance=variance,
-            alpha=float(options.alpha),
-            arms=tuple(arms.labels.levels.tolist()),
-            counts=counts.pop() if len(counts) == 1 else None,
-            factors=factors.as_dict() if factors else {},
-            neighbours=tuple(dict.fromkeys(inputs.neighbours.sources)) if inputs.neighbours else (),
-            adjusted_for=tuple(dict.fromkeys(inputs.adjust.sources)) if inputs.adjust else (),
-            clustered=clustered,
-            multiplicity=options.multiplicity,
-            draws=options.draws and int(options.draws),
-            seed=None if options.draws is None else int(options.seed or 0),
-            uses_neighbours=any(found.uses_neighbours for found in findings),
-            population=options.population,
-            adjustment=options.adjustment,
-            weighted=inputs.weights is not None,
-            compliers=options.has_compliers,
-            guessed=arms.guessed if request.contrast is None else (),
-            null=dict(zip(names, null.tolist(), strict=True)) if np.ptp(null) else float(null[0]),
-            blocked=options.has_blocks,
-            blocks_hold_fractions=answers.blocks_hold_fractions,
-            generators=generators_of(fraction, factors.names) if factors and fraction else (),
-            resolution=fraction and fraction.resolution,
-            confounded=effects.confounded,
-            partly_confounded=effects.partly_confounded,
-            redrawn=answers.redrawn,
-        ),
-    )
+    return gathered(request, answers, estimand, whole)

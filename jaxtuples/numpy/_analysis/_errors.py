@@ -16,16 +16,18 @@ HEADER = ("source", "df", "sum of squares", "mean square", "F", "error df", "p")
 class Errors(NamedTuple):
     """What the standard errors rest on, beyond the choice of a variance.
 
-    In a split plot, the `cluster_factors` are those that are constant within clusters. Under the
-    pooled variance, interactions of more factors than `order` count as error, and `is_lenth` says
-    that some error is Lenth's, since no residuals were left.
+    Attributes:
+        cluster_factors: In a split plot, the factors that are constant within clusters.
+        order: Under the pooled variance, interactions of more factors than this count as error. It
+            is None if none do.
+        is_lenth: Whether some error is Lenth's, since no residuals were left.
     """
 
     cluster_factors: tuple[str, ...] = ()
     order: int | None = None
     is_lenth: bool = False
 
-    def describe(self, population: str) -> list[str]:
+    def _describe(self, population: str) -> list[str]:
         """Sentences for the foot of a table."""
         lines = []
         if self.cluster_factors:
@@ -50,8 +52,17 @@ class Errors(NamedTuple):
 class Source(NamedTuple):
     """A row of an analysis of variance: the blocks, a covariate, a term, or an error.
 
-    Covariates and terms have an F `statistic` for no effect, given the blocks and all the others.
-    The blocks are adjusted for nothing, and Lenth's error has no sum of squares.
+    Attributes:
+        outcome: The name of the outcome.
+        subgroup: The subgroup's label, or None.
+        name: What the row is of.
+        df: Its degrees of freedom.
+        sum_of_squares: That of a covariate or a term is adjusted for the blocks and all the others,
+            and that of the blocks for nothing. Lenth's error has none.
+        mean_square: The sum of squares over the degrees of freedom, or Lenth's variance.
+        statistic: The F statistic for no effect. The blocks and the errors have none.
+        denominator_df: The degrees of freedom of the error in that test.
+        p_value: That of the test.
     """
 
     outcome: str
@@ -64,7 +75,7 @@ class Source(NamedTuple):
     denominator_df: float | None = None
     p_value: float | None = None
 
-    def cells(self) -> list[str]:
+    def _cells(self) -> list[str]:
         """Its text under each heading."""
         numbers = (self.sum_of_squares, self.mean_square, self.statistic)
         return [
@@ -104,7 +115,7 @@ def tables_of(sources: Sequence[Source]) -> dict[str, list[list[str]]]:
     """The rows of each outcome and subgroup as text, by the table's caption."""
     tables: dict[str, list[list[str]]] = {}
     for source in sources:
-        tables.setdefault(f"{title(source)}, analysis of variance", []).append(source.cells())
+        tables.setdefault(f"{title(source)}, analysis of variance", []).append(source._cells())
     return tables
 
 

@@ -11,10 +11,13 @@ _ON_THE_SCALE = ("estimate", "ci_low", "ci_high")
 
 
 class Estimand(NamedTuple):
-    """Effects compare the arms' means, unless `per` names a denominator or there are `quantiles`.
+    """What the effects are of. By default, they are differences between the arms' means.
 
-    On the `scale` of a ratio, standard errors are those of its logarithm. With `is_bounded`, each
-    effect is known only to lie between Lee's bounds.
+    Attributes:
+        scale: How the arms are compared: `difference`, `ratio` or `odds_ratio`.
+        per: The name of the denominator, where each arm's total is taken over its total of that.
+        quantiles: The levels of any quantiles that are compared instead of means.
+        is_bounded: Whether each effect is known only to lie between Lee's bounds.
     """
 
     scale: str = "difference"
@@ -23,40 +26,40 @@ class Estimand(NamedTuple):
     is_bounded: bool = False
 
     @property
-    def is_ratio(self) -> bool:
+    def _is_ratio(self) -> bool:
         """Whether effects multiply, and are estimated and tested through their logarithms."""
         return self.scale != "difference"
 
     @property
-    def no_effect(self) -> float:
+    def _no_effect(self) -> float:
         """The value of an effect that changes nothing."""
-        return float(self.is_ratio)
+        return float(self._is_ratio)
 
-    def arm_values(self, contrasted: list[np.ndarray]) -> Float[np.ndarray, "samples arms"] | None:
+    def _arm_values(self, contrasted: list[np.ndarray]) -> Float[np.ndarray, "samples arms"] | None:
         """The arms' quantiles or ratio metrics, from the quantities that were contrasted."""
         if not (self.per or self.quantiles):
             return None
-        values = np.exp(contrasted) if self.is_ratio else np.array(contrasted)
+        values = np.exp(contrasted) if self._is_ratio else np.array(contrasted)
         return values / (1 + values) if self.scale == "odds_ratio" else values
 
-    def label(self) -> str:
+    def _label(self) -> str:
         """For a figure's axis."""
         if self.is_bounded:
             return "Bounds on the effect"
-        name = self.scale.replace("_", " ").capitalize() if self.is_ratio else "Effect"
+        name = self.scale.replace("_", " ").capitalize() if self._is_ratio else "Effect"
         return name + " on the quantile" * bool(self.quantiles)
 
-    def headings(self) -> dict[str, str]:
+    def _headings(self) -> dict[str, str]:
         """Those of a table that differ from a difference in means's."""
         if self.is_bounded:
             return {"estimate": "midpoint", "std_error": "larger std. error"}
         return (
-            {"estimate": self.label().lower(), "std_error": "its log's error"}
-            if self.is_ratio
+            {"estimate": self._label().lower(), "std_error": "its log's error"}
+            if self._is_ratio
             else {}
         )
 
-    def describe(self, population: str, *, weighted: bool, has_interactions: bool) -> list[str]:
+    def _describe(self, population: str, *, weighted: bool, has_interactions: bool) -> list[str]:
         """Sentences for the foot of a table, on effects in this `population`."""
         kind = "weighted " * weighted
         if self.is_bounded:
@@ -68,14 +71,14 @@ class Estimand(NamedTuple):
             ]
         if self.quantiles:
             return [f"Effects are differences of the arms' {kind}quantiles in {population}."]
-        if not (self.is_ratio or self.per):
+        if not (self._is_ratio or self.per):
             return [f"Effects are {kind}averages over {population}."]
         what = f"totals over their totals of {self.per}" if self.per else "means"
         if self.scale == "odds_ratio":
             what = "odds" + f", in trials counted by {self.per}," * bool(self.per)
-        how = "ratios" if self.is_ratio else "differences"
+        how = "ratios" if self._is_ratio else "differences"
         lines = [f"Effects are {how} of the arms' {kind}{what} in {population}."]
-        if self.is_ratio and has_interactions:
+        if self._is_ratio and has_interactions:
             lines.append(
                 "A main effect is the geometric mean of the ratios at the other factors' levels. "
                 "An interaction of k factors is the 2^(k-1)th root of a ratio of ratios."

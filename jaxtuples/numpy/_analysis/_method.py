@@ -18,12 +18,36 @@ _ASSUMPTION = (
 
 
 class Method(NamedTuple):
-    """What was recognised and what ran. No `neighbours` means the order of the block labels.
+    """What an analysis recognised in the data, and what it ran.
 
-    `variance` is the one that `auto` took, if it took one throughout. `counts` is None for blocks
-    of mixed make-up, and `null` has a value for each effect unless all are the same. A fraction
-    has `generators` and a `resolution`. `confounded` effects cannot be estimated within blocks.
-    With `redrawn`, the randomization test drew a balanced design again, and did not shuffle.
+    The fields are listed here by topic: the arms, the blocks, the estimates, and the tests.
+
+    Attributes:
+        arms: The arms' labels, with the control first. With factors, they are the cells' numbers.
+        factors: Each factor's levels, with the base first.
+        guessed: The columns whose control or base level was not named, and is only their first.
+        generators: Those of a regular fraction, such as `D=A:B:C`.
+        resolution: That of a regular fraction, or None.
+        blocked: Whether blocks were given.
+        clustered: Whether clusters were given.
+        counts: Each arm's units in a block, or None unless all the blocks were taken to be alike.
+        blocks_hold_fractions: Whether each block holds only a regular fraction of the arms.
+        confounded: The effects that cannot be estimated within blocks, and are left out.
+        partly_confounded: The effects that only some of the blocks can estimate.
+        population: What the effects are averages over: `units`, `sample` or `blocks`.
+        weighted: Whether there were sampling weights.
+        compliers: Whether the effects are on those who took the treatment if assigned to it.
+        adjusted_for: The covariates that were adjusted for.
+        adjustment: How that was done: `linear` or `cross_fit`.
+        variance: The one that was asked for, or the one that `auto` took if it took one throughout.
+        uses_neighbours: Whether that variance compares neighbouring blocks.
+        neighbours: The covariates on which blocks were paired. With none, their labels' order was.
+        alpha: One less the coverage of the intervals.
+        null: The value that all the effects were tested against, or each one's by name.
+        multiplicity: The adjustment for several tests, or None.
+        draws: The number of assignments in the randomization test, or None.
+        seed: The seed of that test, or None.
+        redrawn: Whether that test drew a balanced design again, and did not shuffle.
     """
 
     variance: str
@@ -53,25 +77,39 @@ class Method(NamedTuple):
     redrawn: bool = False
 
     def arm_name(self, arm: int) -> str:
-        """An arm's label, or its factors' levels."""
+        """The label, or the factors' levels, of the `arm` at this position in `arms`."""
         if not self.factors:
             return str(self.arms[arm])
         return Factors.of(self.factors).arm_name(self.arms[arm])
 
     def describe(self, estimand: Estimand | None = None) -> list[str]:
-        """Sentences for the foot of a table."""
-        kind = "simultaneous " * (self.multiplicity == "max_t")
-        estimand = estimand or Estimand()
-        population = "the compliers among " * self.compliers + _POPULATIONS[self.population]
-        whose = estimand.describe(
-            population, weighted=self.weighted, has_interactions=len(self.factors) > 1
-        )
-        lines = [
+        """Sentences for the foot of a table.
+
+        Args:
+            estimand: The analysis's own. Without it, effects are taken to be differences in means.
+        """
+        estimand, kind = estimand or Estimand(), "simultaneous " * (self.multiplicity == "max_t")
+        return [
             f"Variance: {self.variance}, with {100 * (1 - self.alpha):g}% {kind}intervals.",
-            *([_ASSUMPTION] if self._is_pooled else whose),
+            *([_ASSUMPTION] if self._is_pooled else self._whose(estimand)),
             self._blocks(),
             *self._factorial(estimand),
+            *self._choices(),
+            *self._tests(estimand),
         ]
+
+    @property
+    def _is_pooled(self) -> bool:
+        return self.variance == "pooled"
+
+    def _whose(self, estimand: Estimand) -> list[str]:
+        population = "the compliers among " * self.compliers + _POPULATIONS[self.population]
+        return estimand._describe(
+            population, weighted=self.weighted, has_interactions=len(self.factors) > 1
+        )
+
+    def _choices(self) -> list[str]:
+        lines = []
         if self.guessed:
             what = (
                 f"The low level of {listing(self.guessed, 20)}"
@@ -89,7 +127,11 @@ class Method(NamedTuple):
         if self.adjusted_for:
             how = ", by cross-fitting" * (self.adjustment == "cross_fit")
             lines.append(f"Adjusted for {listing(self.adjusted_for, 20)}{how}.")
-        if self.null != (usual := estimand.no_effect):
+        return lines
+
+    def _tests(self, estimand: Estimand) -> list[str]:
+        lines = []
+        if self.null != (usual := estimand._no_effect):
             each = self.null.items() if isinstance(self.null, dict) else [("all", self.null)]
             values = [f"{value:g} for {name}" for name, value in each if value != usual]
             rest = f", and otherwise {usual:g}" * (len(values) < len(each))
@@ -101,10 +143,6 @@ class Method(NamedTuple):
             kind = "draws of the balanced design" if self.redrawn else kind
             lines.append(f"Randomization p: {self.draws:,} {kind}, seed {self.seed}.")
         return lines
-
-    @property
-    def _is_pooled(self) -> bool:
-        return self.variance == "pooled"
 
     def _blocks(self) -> str:
         whole = " (whole clusters)" * self.clustered
@@ -127,7 +165,7 @@ class Method(NamedTuple):
             for name, (base, *others) in self.factors.items()
         ]
         lines = [f"Effects are of moving {listing(steps, 30)}."] * bool(steps)
-        if len(steps) > 1 and max(map(len, self.factors.values())) > 2 and not estimand.is_ratio:
+        if len(steps) > 1 and max(map(len, self.factors.values())) > 2 and not estimand._is_ratio:
             lines.append("An interaction of k factors is a difference of differences over 2^(k-1).")
         if self.resolution:
             lines.append(

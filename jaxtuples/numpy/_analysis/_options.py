@@ -34,7 +34,7 @@ _MOST_DRAWS = 10_000_000
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Options:
-    """What `analyze` was asked, apart from the data. The last six say which data it was given.
+    """What `analyze` was asked, apart from the data. The last seven describe those data.
 
     `quantile` is the one level in hand.
     """
@@ -58,6 +58,7 @@ class Options:
     has_blocks: bool = True
     has_design: bool = False
     has_per: bool = False
+    has_clusters: bool = False
     is_split: bool = False
 
     def __post_init__(self) -> None:

@@ -22,9 +22,16 @@ _MOST_ARMS_SHOWN = 16
 
 
 class Sample(NamedTuple):
-    """The blocks and rows behind one outcome in one subgroup, and the rows left out, by reason.
+    """The blocks and rows behind one outcome in one subgroup.
 
-    `formulas` counts the blocks that each variance served, and `reason` says why `auto` chose so.
+    Attributes:
+        outcome: The name of the outcome.
+        subgroup: The subgroup's label, or None.
+        blocks: The number of blocks used, without that of any leftovers.
+        units: The number of rows used.
+        left_out: The number of rows that were left out, for each reason.
+        formulas: The number of blocks that each variance formula served.
+        reason: The end of a sentence that says why those formulas ran.
     """
 
     outcome: str
@@ -50,9 +57,15 @@ class Sample(NamedTuple):
 
 
 class ArmSummary(NamedTuple):
-    """Each arm's unadjusted mean, the rows behind it, and their share of those that were asked.
+    """The arms of one outcome in one subgroup, in the order of `Method.arms`.
 
-    Under the pooled variance the means take no account of the blocks, and one of no rows is None.
+    Attributes:
+        outcome: The name of the outcome, with the level of any quantile.
+        subgroup: The subgroup's label, or None.
+        means: Each arm's mean, not adjusted for covariates. Under the pooled variance it takes no
+            account of the blocks, and is None for an arm with no rows.
+        counts: The number of rows behind each mean.
+        response_rates: The share of each arm's rows that have an outcome.
     """
 
     outcome: str
@@ -61,8 +74,11 @@ class ArmSummary(NamedTuple):
     counts: tuple[int, ...]
     response_rates: tuple[float, ...]
 
-    def describe(self, method: Method, kind: str = "means") -> str:
-        """A line for the foot of a table."""
+    def describe(self, method: Method) -> str:
+        """A line for the foot of a table, in which the analysis's `method` names the arms."""
+        return self._describe(method, "means")
+
+    def _describe(self, method: Method, kind: str) -> str:
         shows_rates = min(self.response_rates) < 1
         parts = [
             f"{method.arm_name(arm)} {_value(self.means[arm])} (n = {self.counts[arm]:,}"
@@ -75,14 +91,19 @@ class ArmSummary(NamedTuple):
 
 
 class Gap(NamedTuple):
-    """The `rows` that have an outcome and lack `column`. They are filled in, or else left out."""
+    """Rows that have an outcome, but lack a covariate, a weight, a denominator or their take-up.
+
+    Attributes:
+        column: What they lack.
+        rows: How many they are.
+        is_filled: Whether the value was filled in. Otherwise the rows were left out.
+    """
 
     column: str
     rows: int
     is_filled: bool
 
-    def describe(self) -> str:
-        """A line for the foot of a table."""
+    def _describe(self) -> str:
         fate = "they are left out, but count as having responded"
         if self.is_filled:
             fate = "it is filled in with its median, and its absence is adjusted for too"
@@ -90,7 +111,18 @@ class Gap(NamedTuple):
 
 
 class FirstStage(NamedTuple):
-    """A contrast's effect on what was received, and the intervals of its Anderson-Rubin set."""
+    """The effect of assignment on what was received, for one effect on compliers.
+
+    Attributes:
+        outcome: The name of the outcome.
+        subgroup: The subgroup's label, or None.
+        name: The name of the effect.
+        estimate: The effect on what was received.
+        std_error: Its standard error.
+        is_weak: Whether its F statistic is under 100. The table then shows Anderson and Rubin's
+            test and interval, which stay valid however weak the take-up is.
+        anderson_rubin: The one or two intervals of effects on compliers that their test accepts.
+    """
 
     outcome: str
     subgroup: Any
@@ -110,9 +142,15 @@ class FirstStage(NamedTuple):
 
 
 class JointResult(NamedTuple):
-    """A test that the named effects all equal their null.
+    """A test that several effects all equal their null.
 
-    The Wald `statistic` and `p_value` are None where only the randomization test is possible.
+    Attributes:
+        outcome: The name of the outcome, with the level of any quantile.
+        subgroup: The subgroup's label, or None.
+        names: The effects that were tested.
+        statistic: Wald's statistic, or None where there are too few blocks for it.
+        p_value: Its p-value, or None likewise.
+        p_randomization: The p-value of the randomization test, if there was one.
     """
 
     outcome: str
@@ -128,7 +166,17 @@ class JointResult(NamedTuple):
 
 
 class TermTest(NamedTuple):
-    """A joint test of the `effects` that make up one main effect or interaction."""
+    """A joint test of the effects that make up one main effect or interaction.
+
+    Attributes:
+        outcome: The name of the outcome, with the level of any quantile.
+        subgroup: The subgroup's label, or None.
+        term: The name of the main effect or interaction.
+        effects: How many effects it has.
+        statistic: Wald's statistic, or None where there are too few blocks for it.
+        p_value: Its p-value, or None likewise.
+        p_randomization: The p-value of the randomization test, if there was one.
+    """
 
     outcome: str
     subgroup: Any

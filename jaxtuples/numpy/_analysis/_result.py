@@ -54,21 +54,39 @@ _HEADINGS = {
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Analysis:
-    """One entry for each effect. With several `samples`, the effects of each follow in turn.
+    """The table of effects that `analyze` returns, and the record of how they were estimated.
 
-    `shown` is the order in which a sample's effects are printed and drawn, if not their own. In a
-    fraction, an estimate is of its effect and its `aliases`, such as '+ B:C'. Where factors have
-    over two levels, `terms` holds a joint test of each main effect and interaction. `events`
-    says which labels counted as 1, for each column that held labels, and `gaps` what became
-    of rows that lack a covariate, a weight or their take-up. From `randomization_low` to
-    `randomization_high` are the constant effects that the randomization test does not reject.
+    Printing it shows both. A *sample* is one outcome in one subgroup, at one level of any quantile.
+    The arrays have an entry for each effect of the first sample, then of the second, and so on.
 
-    `estimand` says what the effects are of. For a ratio, `std_error` is that of its logarithm. With
-    `bounds`, `estimate` is their midpoint and `std_error` the larger of their two. `arm_values` has
-    each sample's quantiles or ratio metrics. With several quantiles, a sample repeats for each.
-
-    `errors` says what the standard errors rest on. Under the pooled variance, `anova` holds the
-    rows of each sample's analysis of variance.
+    Attributes:
+        names: The effects' names.
+        estimate: The estimates. With `bounds`, these are their midpoints.
+        std_error: The standard errors. For a ratio it is that of its logarithm, and with `bounds`
+            the larger of their two.
+        ci_low: The lower ends of the confidence intervals.
+        ci_high: Their upper ends.
+        p_value: The two-sided p-values.
+        df: The degrees of freedom of each t test.
+        p_adjusted: The p-values that `multiplicity=` gives.
+        p_randomization: The p-values of the randomization test that `draws=` asks for.
+        randomization_low: With `invert=True`, the least constant effect that this test accepts.
+        randomization_high: The greatest such effect.
+        bounds: With `missing="bounds"`, each effect's lower and upper bound.
+        samples: The blocks and rows behind each sample.
+        arms: The arms' means and counts in each sample.
+        arm_values: The arms' quantiles in each sample, or with `per=` their ratios of totals.
+        first_stage: With `received=`, the effects of assignment on what was received.
+        joint: With `joint=`, each sample's joint test.
+        method: What was recognised in the data, and what ran.
+        estimand: What the effects are of.
+        shown: The order in which a sample's effects are printed and drawn, if not their own.
+        aliases: In a fraction, what each estimate holds beside its effect, such as `+ B:C`.
+        terms: Where a factor has over two levels, a joint test of each main effect and interaction.
+        events: The labels that counted as 1, for each column that held labels.
+        gaps: What became of the rows that have an outcome but lack something else.
+        errors: What the standard errors rest on.
+        anova: Under the pooled variance, the rows of each sample's analysis of variance.
     """
 
     names: Sequence[str]
@@ -104,7 +122,7 @@ class Analysis:
         return self.method.confounded
 
     def summary(self) -> str:
-        """The effects, and how they were estimated."""
+        """The table of effects as text, with notes on how they were estimated."""
         header, rows, labels = self._table(_MOST_ROWS_SHOWN)
         hidden = len(self.names) - len(rows)
         more = [f"... and {hidden:,} more effects."] if hidden else []
@@ -118,7 +136,7 @@ class Analysis:
     __repr__ = summary
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain lists, one entry for each effect, and then the records."""
+        """The table's `columns` and the records, as plain lists and dictionaries."""
         return {
             **self.columns(),
             "samples": [sample._asdict() for sample in self.samples],
@@ -154,10 +172,10 @@ class Analysis:
 
     def plot(self) -> "Figure":
         """A forest plot, as a matplotlib figure."""
-        label = f"{self.estimand.label()}, with {100 * (1 - self.method.alpha):g}% interval"
+        label = f"{self.estimand._label()}, with {100 * (1 - self.method.alpha):g}% interval"
         values = (each[self._order] for each in (self.estimate, self.ci_low, self.ci_high))
         bounds = None if self.bounds is None else self.bounds[self._order]
-        is_ratio = self.estimand.is_ratio
+        is_ratio = self.estimand._is_ratio
         return forest_plot(self._titles(), *values, label=label, bounds=bounds, is_ratio=is_ratio)
 
     def plot_half_normal(self) -> "Figure":
@@ -166,14 +184,14 @@ class Analysis:
         With Lenth's error it marks his margin, beyond which an effect's interval excludes 0.
         """
         errors = np.where(self.std_error > 0, self.std_error, np.inf)
-        effects = np.log(self.estimate) if self.estimand.is_ratio else self.estimate
+        effects = np.log(self.estimate) if self.estimand._is_ratio else self.estimate
         if self.bounds is not None:  # The least effect that they allow.
             effects = np.clip(0, *self.bounds.T)
         margins = ((self.ci_high - self.estimate) / errors).round(6) if self.errors.is_lenth else ()
         return half_normal_plot(self._titles(), (effects / errors)[self._order], set(margins))
 
     def columns(self, rows: Sequence[int] | None = None) -> dict[str, list[Any]]:
-        """The table of effects, or these rows of it."""
+        """The table of effects as a list for each column. `rows` chooses some by position."""
         rows, each = (
             range(len(self.names)) if rows is None else rows,
             len(self.names) // len(self.samples),
@@ -219,16 +237,16 @@ class Analysis:
         rows = zip(
             *([*map(_cell, [f] * len(v), v, errors)] for f, v in columns.items()), strict=True
         )
-        headings = _HEADINGS | self.estimand.headings()
+        headings = _HEADINGS | self.estimand._headings()
         header = [headings.get(field, field.replace("names", "effect")) for field in columns]
         return header, [list(row) for row in rows], labels
 
     def _notes(self) -> list[str]:
-        lines = [event.describe() for event in self.events] + self.method.describe(self.estimand)
+        lines = [event._describe() for event in self.events] + self.method.describe(self.estimand)
         if self.randomization_low is not None:
             lines.append("Its interval holds the constant effects that it does not reject.")
-        lines += self.errors.describe(self.method.population) + [_FEW_DEGREES] * self._could_pool()
-        lines += [gap.describe() for gap in self.gaps]
+        lines += self.errors._describe(self.method.population) + [_FEW_DEGREES] * self._could_pool()
+        lines += [gap._describe() for gap in self.gaps]
         if self.aliases is not None:
             chains = {self.names[row]: self.aliases[row] for row in self._order.tolist()}
             lines += [f"In full: {n} {tail}." for n, tail in chains.items() if _short(tail) != tail]
@@ -256,7 +274,7 @@ class Analysis:
         if self.arm_values is None:
             return self.arms[sample].describe(self.method)
         arms = self.arms[sample]._replace(means=tuple(self.arm_values[sample].tolist()))
-        return arms.describe(self.method, "ratios" if self.estimand.per else "quantiles")
+        return arms._describe(self.method, "ratios" if self.estimand.per else "quantiles")
 
 
 def _short(aliases: str) -> str:

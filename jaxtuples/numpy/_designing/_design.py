@@ -66,6 +66,8 @@ def design(
 ) -> Plan:
     """Match the rows of `x` into blocks, and randomize within each.
 
+    This runs on the host, in float64.
+
     Args:
         x: Covariates: a data frame, a mapping of columns, a matrix or one column.
         arms: Their labels, their number, or a mapping from labels to counts in a block.

@@ -34,7 +34,16 @@ _MOST_ARMS_SHOWN = 8
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Balance:
-    """Each arm's covariate means, and the largest gap between two arms in standard deviations."""
+    """How well the arms agree on the covariates.
+
+    The means are over clusters if each cluster has one arm, and otherwise over units.
+
+    Attributes:
+        covariates: The covariates' names.
+        arms: The arms' labels.
+        means: Each arm's mean of each covariate.
+        gaps: For each covariate, the largest gap between two arms' means, in standard deviations.
+    """
 
     covariates: tuple[str, ...]
     arms: tuple[Any, ...]
@@ -61,14 +70,29 @@ class Balance:
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Plan:
-    """An arm and a block for every unit, in the order of the input.
+    """The assignment that `design` returns: an arm and a block for each row, in the rows' order.
 
-    Blocks are numbered from 1 in matched order, and leftover units have block -1. `factors` holds
-    each factor's levels, `counts` each arm's units in a block, and `method` the matcher that ran.
-    A fraction has `generators`, a `resolution`, and `word_lengths` that count from one factor.
-    Where blocks give up the `confounded` effects, `counts` is of a replicate of several blocks.
-    With `cluster_factors`, a block is of `block_size` whole clusters. The plan of a later wave
-    holds only that wave's units, and its blocks are numbered on from the earlier ones.
+    The plan of a later wave holds only that wave's units.
+
+    Attributes:
+        arm: Each unit's arm.
+        block: Each unit's block. Blocks are numbered in matched order, from 1 or on from those of
+            earlier waves. Units that fill no block have -1.
+        factors: For each factor, each unit's level.
+        counts: Each arm's units in a block. Where blocks are too small to hold every arm, these are
+            the counts in a replicate of several blocks.
+        seed: The seed of the draw.
+        method: The matcher that ran.
+        metric: The distance that it used.
+        balance: How well the arms agree on the covariates.
+        balanced: Whether the design also made the arms' covariate totals agree.
+        clusters: The number of clusters, or None if there are none.
+        block_size: The units in a block, or with clusters the whole clusters in one.
+        generators: Those of a regular fraction, such as `D=A:B:C`.
+        resolution: That of a regular fraction, or None.
+        word_lengths: How many of the fraction's defining words have one factor, two, and so on.
+        confounded: The effects that were given up for smaller blocks.
+        cluster_factors: In a split plot, the factors that whole clusters were assigned.
     """
 
     arm: Shaped[np.ndarray, " units"]
@@ -107,6 +131,10 @@ class Plan:
                 a later wave, those are the rows of all the waves so far, one wave after another,
                 or else its own rows, to analyse it alone.
             **options: Any of `analyze`, `arm` and `block` among them. They override the plan.
+                A split plot's clusters are not used where the blocks that you give lie within them.
+
+        Returns:
+            The table of effects.
         """
         rows, waves = len(next(iter(as_table("y", y).values()))), self._waves()
         record, baseline = self._recorded()
@@ -128,7 +156,11 @@ class Plan:
         options["control"] = _control(record, arm, options.get("control"))
         if self.balanced and options.get("draws") is not None and options.get("design") is None:
             options["design"] = self
-        return analyze(y, arm, block, **follow(record, baseline.read, arm, **options))
+        followed = follow(record, baseline.read, arm, **options)
+        is_ours = self.cluster_factors and options.get("cluster") is None
+        if is_ours and block is not None and _lie_within(block, followed["cluster"], rows):
+            del followed["cluster"]  # Within a cluster, it is units that were assigned.
+        return analyze(y, arm, block, **followed)
 
     def _recorded(self) -> tuple[Record, Baseline]:
         if self._origin is None:
@@ -255,6 +287,13 @@ def _shared(values: Shaped[np.ndarray, " units"]) -> list[Any]:
     """A list that holds each distinct value once."""
     distinct, codes = np.unique(values, return_inverse=True)
     return np.array(distinct.tolist(), object)[codes].tolist()
+
+
+def _lie_within(block: Any, cluster: Any, rows: int) -> bool:
+    """Whether no block spans two clusters."""
+    blocks, clusters = Labels.of_rows("block", block, rows), Labels.of_rows("cluster", cluster)
+    pairs = blocks.codes.astype(np.int64) * len(clusters.levels) + clusters.codes
+    return len(np.unique(pairs)) == len(blocks.levels)
 
 
 def _control(record: Record, arm: Any, given: Any) -> Any:

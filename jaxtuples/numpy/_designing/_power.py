@@ -24,12 +24,24 @@ _MOST_ARMS, _MOST_NEEDED = 256, 10**10
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class PowerTable:
-    """Each design's power at each number of `units`, and the units that it needs for `target`.
+    """What `power` returns: each design's power at each size, and the size that it needs.
 
-    `explained` is the share of the outcome's variance that the covariates predict, and `weights`
-    are those of the tuned design, for the Euclidean metric. The intervals, each a lower and an
-    upper end at the confidence `level`, allow for the pilot being only a sample. `event` holds
-    the labels that count as 1, if the outcome had labels.
+    The designs are `complete`, `matched_tuples`, `replicates`, `tuned` and `balanced`, and the
+    mappings are by those names. The intervals allow for the pilot being only a sample.
+
+    Attributes:
+        units: The numbers of units that were asked about.
+        power: Each design's power at each of them.
+        required_units: The units that each design needs for the `target`.
+        target: The power that is wanted.
+        effect: The difference between two arms that is to be detected.
+        alpha: The level of the two-sided test.
+        explained: The share of the outcome's variance that the covariates predict.
+        weights: Each covariate's weight in the tuned design, for the Euclidean metric.
+        power_interval: A lower and an upper end for each power.
+        required_units_interval: A lower and an upper end for each number of units needed.
+        level: The confidence level of those intervals.
+        event: The labels that count as 1, if the outcome had labels.
     """
 
     units: tuple[int, ...]
@@ -108,12 +120,36 @@ def power(
     categorical: Collection[str] = (),
     event: Any = None,
 ) -> PowerTable:
-    """Compare complete randomization, matched tuples, replicates, tuned matching and balancing.
+    """Forecast from a pilot the power of five designs, and the units that each needs.
 
-    `x` and `y` are a pilot's covariates and outcome, and `effect` is the difference between two
-    arms, in the outcome's units. For a 0/1 outcome it is the change from the pilot's rate, so its
-    sign matters. The tests are `analyze`'s, as is the reading of labels and of the `event`. `seed`
-    fixes the simulated units that are matched.
+    They are complete randomization, matched tuples, tuples with replicates, matching with tuned
+    weights, and balanced tuples. The tests are those of `analyze`. This runs on the host, in
+    float64.
+
+    Args:
+        x: The pilot's covariates: a data frame, a mapping of columns, a matrix or one column.
+        y: The pilot's outcome. Yes and no count as 1 and 0.
+        arms: The number of arms in the experiment, which are of one size.
+        effect: The difference between two arms, in the outcome's units. For an outcome of 0 and 1
+            it is the change from the pilot's rate, so its sign matters.
+        units: The number of units in all the arms together, or several numbers to compare.
+        seed: A whole number that fixes the simulated units that are matched.
+        target: The power for which the units needed are found.
+        alpha: The level of the two-sided test.
+        categorical: Numeric columns of `x` to treat as categories. Text always is.
+        event: The label or code of the outcome that counts as 1, or a list of them.
+
+    Returns:
+        The powers and the units needed, with intervals.
+
+    Example:
+        ```python
+        import numpy as np
+        import jaxtuples.numpy as jtn
+
+        before, noise = np.random.default_rng(0).normal(size=(2, 100))
+        print(jtn.power(before, before + noise, arms=2, effect=0.4, units=200, seed=0))
+        ```
     """
     if whole_number("arms", arms, least=2) > _MOST_ARMS:
         raise ValueError(f"arms can be at most {_MOST_ARMS}, not {arms}. For more, use simulate.")

@@ -23,13 +23,19 @@ _NUMBERED = re.compile(r"[\[(]?(-?\d+)(?:[\]).:]|\s*[-=]|\s)\s*([^\W\d].*)")  # 
 
 
 class Event(NamedTuple):
-    """The labels of a column that count as 1, and the `others`, which count as 0."""
+    """How a column of labels was read as 1 and 0.
+
+    Attributes:
+        column: Its name.
+        labels: Those that count as 1.
+        others: Those that count as 0.
+    """
 
     column: str
     labels: tuple[str, ...]
     others: tuple[str, ...]
 
-    def describe(self) -> str:
+    def _describe(self) -> str:
         """A line for the foot of a table."""
         against = f", and 0 for {listing(self.others)}" * bool(self.others)
         return f"{self.column} counts as 1 for {listing(self.labels)}{against}."

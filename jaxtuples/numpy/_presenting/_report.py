@@ -24,9 +24,17 @@ _COLUMNS = "contrast replication sample estimate std_error df truth sample_truth
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Report:
-    """A row for each scenario and contrast: its `axes`, and each diagnosand with its error.
+    """What `report` returns: a table with a row for each scenario and contrast.
 
-    Keys that are named tuples give an axis for each field, after the axis of the whole key.
+    A *diagnosand* is a summary of a scenario's replications, such as the bias or the coverage. An
+    *axis* is a way in which scenarios can differ, such as their design. Where the scenarios' names
+    are named tuples, each field is an axis too.
+
+    Attributes:
+        axes: The names of the axes.
+        diagnosands: The names of the diagnosands.
+        rows: Each row's values by name, with a diagnosand's Monte Carlo error as `<name>_mc_se`.
+        studies: The results that were diagnosed.
     """
 
     axes: tuple[str, ...]
@@ -36,7 +44,7 @@ class Report:
     _split: tuple[str, ...] = ()  # The axes that their fields stand in for.
 
     def summary(self, diagnosands: Sequence[str] | None = None) -> str:
-        """The axes that vary, and the usual diagnosands or those named."""
+        """The table as text, with the axes that vary and the usual `diagnosands` or those named."""
         header, rows, labels = self._table(diagnosands)
         return f"{format_table(header, rows, labels=labels)}\n\n{' '.join(self._notes())}"
 
@@ -49,7 +57,7 @@ class Report:
         return require("pandas", "files").DataFrame(list(self.rows), columns=columns)
 
     def to_latex(self, diagnosands: Sequence[str] | None = None) -> str:
-        """`summary` as a table that needs the booktabs package."""
+        """The `summary` of these `diagnosands`, as a table that needs the booktabs package."""
         header, rows, labels = self._table(diagnosands)
         rows = [[*row[:labels], *(cell.replace(" ", "~") for cell in row[labels:])] for row in rows]
         return latex_table(header, rows, labels, self._notes())
@@ -83,10 +91,16 @@ class Report:
     def plot(
         self, diagnosand: str = "mse", along: str | None = None, *, lines: str | None = None
     ) -> "Figure":
-        """One diagnosand along one axis, with bands of two Monte Carlo errors.
+        """Draw one diagnosand along one axis, with bands of two Monte Carlo errors.
 
-        `along` is by default the units, if they vary. Each value of the axis `lines` has a line,
-        and the other axes make panels, which share their scales.
+        Args:
+            diagnosand: The name of what is drawn.
+            along: The horizontal axis. By default it is the units, if they vary.
+            lines: The axis that has a line for each value. The other axes make panels, which share
+                their scales.
+
+        Returns:
+            A matplotlib figure.
         """
         varying = self._varying()
         if self._is_estimator_the_designs() and "estimator" not in (along, lines):
@@ -157,7 +171,34 @@ def report(
     baseline: Hashable | None = None,
     diagnosands: Diagnosands | None = None,
 ) -> Report:
-    """Diagnose what `simulate` returned. The options are those of `Studies.diagnose`."""
+    """Diagnose a simulation, as one table that can be printed, drawn or exported.
+
+    This runs on the host.
+
+    Args:
+        studies: What `simulate` returned, or a mapping from your own names to single studies.
+        alpha: The level of the tests. By default it is 5%, or that of a streaming run.
+        baseline: The name of one study, or one part of the names, such as a design. Each mean
+            squared error is then also given as a ratio to that of the baseline.
+        diagnosands: Your own, by name. Each maps the replications to values whose mean is wanted.
+
+    Returns:
+        A row for each scenario and contrast, with Monte Carlo errors.
+
+    Example:
+        ```python
+        import jaxtuples as jt
+        import jaxtuples.numpy as jtn
+
+        def outcome(x, arm, noise):
+            return x[:, 0] + arm + noise
+
+        dgp = jt.dgps.FromFunction(outcome, arms=2, means=[0.0, 1.0])
+        design, contrast = jt.designs.Complete(2), jt.contrasts.against_control(2)
+        study = jtn.simulate(dgp, design, contrast, seed=0, units=20, replications=100)
+        print(jtn.report(study))
+        ```
+    """
     if not isinstance(studies, Studies):
         studies = Studies(studies if isinstance(studies, Mapping) else {None: studies})
     if not studies or not all(isinstance(study, Study | Summary) for study in studies.values()):
