@@ -23,10 +23,19 @@ _PRIOR = 0.15  # The cost of a squared log weight, against half the units times 
 def fit_weights(
     x: Float[ArrayLike, "units ..."], y: Float[ArrayLike, " units"]
 ) -> Float[Array, " covariates"]:
-    """Weights that make a pilot's outcomes alike within blocks matched on `x * weights`.
+    """Weights for the covariates that make a pilot's outcomes alike within matched blocks.
 
-    Match with `metric="euclidean"`. The weights undo the covariates' scales, and stay at one over
-    the standard deviations unless the fit is better than noise alone would give.
+    The weights undo the covariates' scales, and stay at one over the standard deviations unless the
+    fit is better than noise alone would give. The fit runs on the host.
+
+    Args:
+        x: The pilot's covariates, of shape (units,) or (units, covariates). It needs at least 20
+            units, and two for each covariate.
+        y: Its outcomes, of shape (units,).
+
+    Returns:
+        A weight for each covariate. Give them to a matched design as its `embedding`, or match on
+        `x * weights` with `metric="euclidean"`.
     """
     is_single = getattr(x, "dtype", None) == np.float32
     # Centred first, so that columns far from zero keep their digits in any precision.

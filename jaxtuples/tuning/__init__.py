@@ -1,4 +1,8 @@
-"""Better designs by gradient."""
+"""Tuning learns a design: what to match on, and what share of the units each arm should get.
+
+`fit_weights`, `fit_embedding` and `fit_shares` each solve one such problem. `minimize` tunes
+anything that you can write as a random loss.
+"""
 
 from jaxtuples.dgps import fit_weights
 from jaxtuples.tuning._counts import best_counts, best_shares

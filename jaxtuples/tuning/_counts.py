@@ -18,10 +18,16 @@ def best_shares(
     variances: Float[ArrayLike, "#arms"] = 1.0,
     costs: Float[ArrayLike, "#arms"] = 1.0,
 ) -> Float[Array, " arms"]:
-    """The shares of the arms with the least summed variance of the contrasts, for a given budget.
+    r"""The arms' shares that give the contrasts their least summed variance, for a given budget.
 
-    `variances` is what matching leaves of each arm's variance, and `costs` is for one unit. The
-    optimum is Neyman's: shares in proportion to `sqrt(variance * sum(nu**2) / cost)`.
+    The optimum is Neyman's. The share of arm $a$ is in proportion to
+    $\sqrt{\sigma_a^2 \sum_k \nu_{ka}^2 / c_a}$.
+
+    Args:
+        contrast: The effects to estimate, whose weights are $\nu$.
+        variances: What matching leaves of each arm's variance, $\sigma_a^2$: one number for all
+            the arms, or one for each.
+        costs: What one unit costs in each arm, $c_a$, in the same form.
     """
     needs, prices = _problem(contrast, variances, costs)
     shares = safe_sqrt(needs / prices)
@@ -37,9 +43,18 @@ def best_counts(
     size: int | None = None,
     max_size: int | None = None,
 ) -> tuple[int, ...]:
-    """`best_shares`, rounded to a block of `size`, or else to the best block up to `max_size`.
+    """`best_shares`, rounded to each arm's count in a block. It runs on the host.
 
-    Larger blocks match less closely, so by default they hold at most 12 units, or twice the arms.
+    Args:
+        contrast: The effects to estimate.
+        variances: As for `best_shares`.
+        costs: As for `best_shares`.
+        size: The number of units in a block, if you have chosen it.
+        max_size: Otherwise, the largest block to consider. Larger blocks match less closely, so by
+            default they hold at most 12 units, or twice the arms if that is more.
+
+    Returns:
+        Counts such as (2, 1, 1), which a design takes as its `arms`.
     """
     shares = np.asarray(best_shares(contrast, variances, costs), float)
     needs, prices = (np.asarray(part, float) for part in _problem(contrast, variances, costs))

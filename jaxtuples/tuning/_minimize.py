@@ -34,7 +34,13 @@ class TuningWarning(RuntimeWarning):
 
 
 class Minimum(eqx.Module, Generic[Parameters]):
-    """Where a search ended, the loss at each of its steps, and whether it had levelled out."""
+    """What `minimize` found.
+
+    Attributes:
+        parameters: Where the search ended, in the form of its start.
+        history: The loss at each step, of shape (steps,).
+        converged: Whether the loss had levelled out.
+    """
 
     parameters: Parameters
     history: Float[Array, " steps"]
@@ -62,30 +68,41 @@ def minimize(
     draws: int | None = None,
     progress: bool = True,
 ) -> Minimum[Parameters]:
-    """The parameters with the least mean of `loss(parameters, key)`, by Adam (Kingma and Ba, 2015).
+    r"""Find the parameters with the least mean of a random loss, by Adam (Kingma and Ba, 2015).
 
     The search has converged if, over the last quarter of its steps, every parameter's mean
     gradient is within its noise of zero, or under 1% of its recent size. That is a local minimum
     at best. Where the loss is not finite, the search goes halfway back.
 
     Args:
-        key: Each step gets a key of its own from this, and so fresh draws.
-        loss: Gives one number. As an Equinox module, it compiles once for all values of its arrays.
-        start: Any pytree. Its floats and arrays of floats are tuned, and the rest is left alone.
-        smoothing: None differentiates the loss. A number `s` minimises `E loss(p + s e)` for
-            standard normal `e` instead, whose gradient is the mean of
-            `e (loss(p + s e, key) - loss(p - s e, key)) / (2 s)`. That needs no derivative, so it
-            sees through matching, rerandomization, 0/1 outcomes and rejections.
-        steps: How many to take.
+        key: A JAX random key. Each step gets a key of its own from it, and so fresh draws.
+        loss: A function `loss(parameters, key)` that gives one number. As an Equinox module, it
+            compiles once for all values of its arrays.
+        start: The parameters to start from: a number, an array, or any tuple, dictionary or module
+            of them. Its floats and arrays of floats are tuned, and the rest is left alone.
+        smoothing: None differentiates the loss $L$. A number $s$ minimises $E\,L(p + s e)$ for
+            standard normal $e$ instead, whose gradient is the mean of
+            $e \, (L(p + s e) - L(p - s e)) / 2s$ with one key on both sides. That needs no
+            derivative, so it sees through matching, rerandomization, 0/1 outcomes and rejections.
+        steps: How many steps to take.
         rate: About the most that a parameter moves in a step. It falls to zero along a cosine, so
             that none can travel much further than `rate * steps / 2`.
-        draws: Keys averaged in each step: by default 1, or 16 with smoothing.
-        progress: Show a bar on long searches in a terminal. There is none under `jit`.
+        draws: How many keys are averaged in each step: by default 1, or 16 with smoothing.
+        progress: Whether to show a bar on long searches in a terminal. There is none under `jit`.
 
     Example:
-        >>> def misses(aim, key):
-        ...     return jnp.abs(aim - 1 - jax.random.normal(key)) > 1
-        >>> minimize(jax.random.key(0), misses, 0.0, smoothing=0.3).parameters  # About 1.
+        ```python
+        import jax
+        import jaxtuples as jt
+
+
+        def misses(aim, key):
+            return abs(aim - 1 - jax.random.normal(key)) > 1
+
+
+        found = jt.tuning.minimize(jax.random.key(0), misses, 0.0, smoothing=0.3)
+        print(found.parameters)  # About 1.
+        ```
     """
     steps, rate = whole_number("steps", steps), _positive("rate", rate)
     smoothing = None if smoothing is None else _positive("smoothing", smoothing)

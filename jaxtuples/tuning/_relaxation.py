@@ -27,17 +27,25 @@ def soft_blocks(
     steps: int = STEPS,
     blocks: Int[ArrayLike, "blocks size"] | None = None,
 ) -> Float[Array, "units units"]:
-    """Entry (i, j) is the degree, from 0 to 1, to which units i and j share a block.
+    """A smooth stand-in for matching, which `jax.grad` can differentiate.
 
-    Sharing is mutual, each unit has `size - 1` block-mates in all, and the total squared
-    Euclidean distance between mates is least, less `temperature` times the entropy. The
-    temperature is in units of a typical squared distance to a mate, so the scale of `x` does not
-    matter. Low temperatures need more `steps`: about `5 / temperature`.
+    Sharing a block is mutual, and each unit has `size - 1` block-mates in all. Subject to that, the
+    total squared Euclidean distance between mates is least, less `temperature` times the entropy.
 
-    Hard blocks also make mates of a unit's mates. So at zero temperature this is hard matching
-    where the units fall into clear blocks, and elsewhere up to a quarter closer than blocks can
-    be. Given the hard `blocks`, a penalty on leaving them grows as the temperature falls, and the
-    limit is exactly those blocks.
+    Real blocks also make mates of a unit's mates. So at zero temperature this is ordinary matching
+    where the units fall into clear blocks, and elsewhere up to a quarter closer than blocks can be.
+
+    Args:
+        x: The covariates of up to 8,192 units, of shape (units,) or (units, covariates).
+        size: The number of units in a block.
+        temperature: How smooth it is, in units of a typical squared distance to a mate, so the
+            scale of `x` does not matter.
+        steps: The number of iterations. Low temperatures need more: about `5 / temperature`.
+        blocks: Blocks from `matching.blocks`. A penalty on leaving them then grows as the
+            temperature falls, and the limit is exactly those blocks.
+
+    Returns:
+        For each two units, the degree from 0 to 1 to which they share a block.
     """
     x, size = covariate_matrix(x), whole_number("size", size, least=2)
     if not size < len(x) <= _MOST_UNITS:
@@ -64,10 +72,18 @@ def relaxed_variance(
     replicates: int = 1,
     **options: Any,
 ) -> Float[Array, "contrasts contrasts"]:
-    """`theory.variance_given_blocks`, with `soft_blocks` of the embedded covariates.
+    """`theory.variance_given_blocks`, with `soft_blocks` in place of real ones.
 
-    It is differentiable in the process and in `embedding`: weights, a matrix, or a module that
-    maps one unit's covariates to features. Other options go to `soft_blocks`.
+    It is differentiable in the process and in `embedding`. Further `options` go to `soft_blocks`.
+
+    Args:
+        dgp: The process.
+        contrast: The effects to estimate.
+        covariates: The units to match: an array with a row for each, a `Population` or a `Sample`.
+        embedding: What to match on: weights, a matrix, or an Equinox module that maps one unit's
+            covariates to features.
+        arms: Each arm's count in a block, such as (2, 1, 1); by default one each.
+        replicates: How many times a block holds each of those.
     """
     allocation = allocation_for(dgp, arms, replicates)
     moments, contrast = Moments.of(dgp, covariates), as_contrast(contrast, dgp.arms)

@@ -34,27 +34,40 @@ def fit_shares(
     budget: Float[ArrayLike, ""] | None = None,
     steps: int = 300,
 ) -> Callable[[Float[Array, " covariates"]], Float[Array, " arms"]]:
-    """A function from one unit's covariates to its chances `p`, for `designs.VaryingShares`.
+    r"""Learn each unit's chances of the arms from its covariates, for `designs.VaryingShares`.
 
-    It is a small network, fitted by `minimize` to the summed variance of the contrasts `nu` under
-    close matching (Hahn, 1998, Econometrica 66, 315-331):
+    The chances $p_a(X)$ come from a small network. It is fitted by `minimize` to the variance of a
+    contrast $\nu$ under close matching (Hahn, 1998, Econometrica 66, 315-331), summed over the
+    contrasts:
 
-        V = Var(nu' E[Y | x]) + E sum(nu[d]**2 Var(Y[d] | x) / p[d](x))
+    $$V = \mathrm{Var}(\nu' E[Y \mid X]) + E \sum_a \nu_a^2 \, \mathrm{Var}(Y_a \mid X) / p_a(X).$$
 
     Args:
-        key: For the draws from `dgp`, and the network's start.
-        dgp: The process, whose `moments` give each unit's variances.
-        contrast: One or several.
-        size: That of the design's blocks. No chance is below `1 / size`.
+        key: A JAX random key, for the draws from `dgp` and the network's start.
+        dgp: The process, whose `moments` give each unit's variances. It may have no `weights` or
+            `per`.
+        contrast: The effects to estimate.
+        size: The number of units in the design's blocks. No chance is below `1 / size`.
         costs: What one unit costs in each arm. Without a `budget`, the money is fixed and the
-            number of units is not, so `V` times the mean cost is minimised, as in `best_shares`.
+            number of units is not, so $V$ times the mean cost is minimised, as in `best_shares`.
         budget: The most that a unit may cost on average, where the number of units is fixed. It
             holds in expectation for the shares as blocks of `size` round them.
-        steps: Those of the search.
+        steps: The number of steps of the search.
+
+    Returns:
+        A function from one unit's covariates to its chances, of shape (arms,).
 
     Example:
-        >>> dgp = jt.dgps.FromFunction(lambda x, arm, e: jnp.exp(arm * x[:, 0]) * e, arms=2)
-        >>> design = jt.designs.VaryingShares(jt.tuning.fit_shares(jax.random.key(0), dgp, [-1, 1]))
+        ```python
+        import jax
+        import jax.numpy as jnp
+        import jaxtuples as jt
+
+        dgp = jt.dgps.FromFunction(lambda x, arm, noise: jnp.exp(arm * x[:, 0]) * noise, arms=2)
+        shares = jt.tuning.fit_shares(jax.random.key(0), dgp, [-1, 1], steps=100)
+        print(shares(jnp.array([1.0])))  # Arm 1 is the noisier here, so it gets more.
+        design = jt.designs.VaryingShares(shares)
+        ```
     """
     contrast, size = as_contrast(contrast, dgp.arms), whole_number("size", size)
     if size <= dgp.arms:
@@ -156,10 +169,11 @@ def _pose(
     draw_key, start_key = jax.random.split(key)
     sample = dgp(draw_key, _UNITS).sample
     refuse_frozen_outcomes(dgp, sample)
-    if dgp.weights(sample, jnp.zeros(_UNITS, jnp.int32)) is not None:
+    control = jnp.zeros(_UNITS, jnp.int32)
+    if dgp.weights(sample, control) is not None or dgp.per(sample, control) is not None:
         raise ValueError(
-            "fit_shares does not cover attrition or cluster sizes. Tune the shares with minimize, "
-            "through simulate."
+            "fit_shares does not cover attrition, cluster sizes or ratio metrics. Tune the shares "
+            "with minimize, through simulate."
         )
     means, variances = lax.map(
         lambda arm: dgp.moments(sample, jnp.full(_UNITS, arm)),

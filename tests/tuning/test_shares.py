@@ -152,3 +152,9 @@ def test_without_a_budget_variance_times_cost_is_least():
         return loss(options[(SDS**2 @ (1 / options.T) + price * options @ costs).argmin(1)])
 
     assert loss(found) < 1.01 * min(map(at, np.linspace(1, 8, 15)))
+
+
+def test_a_ratio_metric_is_not_taken_for_its_numerator():
+    dgp = jt.dgps.FromFunction(lambda x, arm, e: e, arms=2, per=lambda x, arm, e: 3 + e)
+    with pytest.raises(ValueError, match="ratio metrics"):
+        jt.tuning.fit_shares(jax.random.key(0), dgp, [-1, 1])

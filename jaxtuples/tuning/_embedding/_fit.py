@@ -40,32 +40,40 @@ def fit_embedding(
     arms: Arms | None = None,
     replicates: int = 1,
 ) -> Any:
-    """What `MatchedTuples(embedding=...)` should match on, for the contrasts' least total variance.
+    """Learn what to match on, so that the contrasts have their least total variance.
 
     The embedding is regressed on the arms' expected outcomes, as the contrasts weight them, and
-    descends `relaxed_variance` from there and from `start`. Hard matching on draws that were not
+    descends `relaxed_variance` from there and from `start`. Real matching on draws that were not
     fitted keeps the best. Outside `jit`, a `TuningWarning` says if that is no better than
     Mahalanobis distance.
 
     Args:
-        key: For the draws.
-        dgp: The process. A mapping of several gives the embedding with the least worst ratio of a
-            process's variance to what tuning for it alone attains. A `FromPilot` gives a function:
-            the pilot's score, weighted by how well it predicts rows that were left out, beside
-            the whitened covariates.
+        key: A JAX random key, for the draws.
+        dgp: The process. A dictionary of several gives the embedding with the least worst ratio of
+            a process's variance to what tuning for it alone attains. A `FromPilot` gives a
+            function: the pilot's score, weighted by how well it predicts rows that were left out,
+            beside the whitened covariates.
         contrast: The effects to estimate.
-        units: In the experiment.
+        units: The number of units in the experiment.
         start: Weights of shape (covariates,), a matrix of shape (covariates, features), or an
-            Equinox module that maps one unit's covariates to features. The result has its form,
-            which by default is weights. From a pilot, this is the form of the score alone.
-        arms: Counts such as (2, 1, 1); by default the arms have equal shares.
-        replicates: Of those counts in a block.
+            Equinox module, such as an `eqx.nn.MLP`, that maps one unit's covariates to features.
+            From a pilot, this is the form of the score alone.
+        arms: Each arm's count in a block, such as (2, 1, 1); by default one each.
+        replicates: How many times a block holds each of those.
+
+    Returns:
+        The `embedding` for a matched design. It has the form of `start`, by default weights.
 
     Example:
-        >>> dgp = jt.dgps.FromFunction(lambda x, arm, e: x.prod(1) + e, arms=2, covariates=2)
-        >>> network = eqx.nn.MLP(2, 1, 16, 1, jnp.tanh, key=jax.random.key(0))
-        >>> score = fit_embedding(jax.random.key(1), dgp, [-1, 1], units=200, start=network)
-        >>> design = jt.designs.MatchedTuples(2, embedding=score)
+        ```python
+        import jax
+        import jaxtuples as jt
+
+        dgp = jt.dgps.FromFunction(lambda x, arm, noise: 3 * x[:, 0] + noise, arms=2, covariates=3)
+        weights = jt.tuning.fit_embedding(jax.random.key(0), dgp, [-1, 1], units=40)
+        print(weights)  # The first covariate gets nearly all of the weight.
+        design = jt.designs.MatchedTuples(2, embedding=weights)
+        ```
     """
     dgps = _processes(dgp)
     first = next(iter(dgps.values()))

@@ -49,9 +49,8 @@ class Regression(_Loss):
     def heads(self, features: int) -> Heads:
         """To begin with, each process leads with a feature of its own."""
         turns = [jnp.roll(jnp.eye(features), j, 0) for j in range(len(self.chances))]
-        return jnp.stack(turns).astype(self.scales.dtype), jnp.zeros_like(
-            self.scales, shape=(len(turns), features)
-        )
+        slopes = jnp.stack(turns).astype(self.scales.dtype)
+        return slopes, jnp.zeros(slopes.shape[:2], slopes.dtype)
 
     def __call__(self, parameters: tuple[Any, Heads], key: PRNGKeyArray) -> Float[Array, ""]:
         tuned, (slopes, levels) = parameters
