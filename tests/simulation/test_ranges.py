@@ -222,7 +222,7 @@ def test_the_manuals_job_array_runs_and_merges(tmp_path, monkeypatch, capsys):
             checkpoint=checkpoint,
         )
 
-    page = (Path(__file__).parents[2] / "docs" / "scaling.md").read_text("utf-8")
+    page = (Path(__file__).parents[2] / "docs" / "guides" / "scaling.md").read_text("utf-8")
     part, join = re.findall(r"^```py\n(.*?)^```", page, re.M | re.S)
     monkeypatch.setattr(jt, "simulate", simulate)
     monkeypatch.chdir(tmp_path)
