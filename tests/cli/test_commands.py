@@ -242,7 +242,15 @@ def test_a_cache_that_cannot_be_written_is_done_without(tmp_path):
     assert "8 blocks" in printed
 
 
-def test_the_cache_is_used_and_ctrl_c_ends_cleanly(tmp_path):
+@pytest.fixture
+def ctrl_c():
+    """A background job ignores it, and so would its children."""
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, inherited)
+
+
+def test_the_cache_is_used_and_ctrl_c_ends_cleanly(ctrl_c, tmp_path):
     with start(tmp_path, "reproduce", "table8", "--replications", "10000000") as job:
         while not list(tmp_path.glob("jaxtuples/*")) and job.poll() is None:
             time.sleep(0.05)
@@ -254,7 +262,7 @@ def test_the_cache_is_used_and_ctrl_c_ends_cleanly(tmp_path):
     assert (job.returncode, errors) == (130, "jaxtuples: interrupted\n")
 
 
-def test_ctrl_c_in_a_finaliser_is_not_lost(monkeypatch, capsys):
+def test_ctrl_c_in_a_finaliser_is_not_lost(ctrl_c, monkeypatch, capsys):
     class Interrupted:
         def __del__(self):
             raise KeyboardInterrupt
@@ -265,9 +273,5 @@ def test_ctrl_c_in_a_finaliser_is_not_lost(monkeypatch, capsys):
             time.sleep(0.01)
 
     monkeypatch.setattr(_reproduce, "run", run)
-    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)  # A job may ignore it.
-    try:
-        assert main(["reproduce", "table3"]) == 130
-    finally:
-        signal.signal(signal.SIGINT, inherited)
+    assert main(["reproduce", "table3"]) == 130
     assert capsys.readouterr().err == "jaxtuples: interrupted\n"
