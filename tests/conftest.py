@@ -1,5 +1,6 @@
 import gc
 import os
+import time
 from pathlib import Path
 
 import jax
@@ -12,14 +13,49 @@ from jaxtuples.cli import main
 jax.config.update("jax_compilation_cache_dir", "")
 os.environ["JAX_COMPILATION_CACHE_DIR"] = ""
 if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it does not know.
-    os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"  # It compiles much sooner.
+    # Both compile in less time. The second matters because every core has a worker already.
+    os.environ["XLA_FLAGS"] = (
+        "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    )
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # For workers and children. Its idle threads spin.
 jax.config.update("jax_traceback_in_locations_limit", 0)  # Under pytest they are long.
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20)
 settings.load_profile("seeded")
 
-MAPS, MOST_MAPS = Path("/proc/self/maps"), 30_000
+MAPS, MOST_MAPS = Path("/proc/self/maps"), 40_000
+SECONDS_BETWEEN_COUNTS = 3  # Counting the maps takes longer than many a test.
 DATA = Path(os.environ.get("JAXTUPLES_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+# What `pytest -m quick` runs: whole files, or the tests whose names start so.
+QUICK = """
+cli/test_cluster.py cli/test_commands.py cli/test_copies.py cli/test_flags_for_columns.py
+cli/test_kept_columns.py cli/test_long_files.py cli/test_outcome_columns.py
+cli/test_stored_assignments.py
+simulation/test_compiling.py::test_a_study simulation/test_compiling.py::test_the_cache_is_private
+contrasts/test_contrasts.py
+designs/test_redraws.py designs/test_rivals.py
+dgps/test_dgps.py
+estimators/test_estimators.py::test_tuples estimators/test_estimators.py::test_regressions
+estimators/test_factorial_effects.py estimators/test_regression.py
+designs/test_fractions.py
+inference/test_inference.py inference/test_shuffles.py
+kernels/test_distributions.py kernels/test_rowwise.py kernels/test_sorting.py
+matching/test_strips.py
+numpy/test_design.py numpy/test_waves.py
+paper/test_paper.py::test_bad_arguments paper/test_paper.py::test_table8
+simulation/test_ranges.py simulation/test_simulation.py
+test_imports.py
+theory/test_small_and_rare.py
+tuning/test_forecast.py tuning/test_shares.py
+test_benchmarks.py test_docs.py::test_links test_surface.py
+"""
+
+
+def pytest_itemcollected(item):
+    if item.nodeid.removeprefix("tests/").startswith(tuple(QUICK.split())):
+        item.add_marker("quick")
 
 
 def pytest_collection_finish():
@@ -39,9 +75,11 @@ def _compile_quickly(request):
     # Most tests compile far longer than they compute.
     optimise = request.node.get_closest_marker("optimised")
     jax.config.update("jax_disable_most_optimizations", not optimise)
+    began = time.process_time() // SECONDS_BETWEEN_COUNTS
     yield
     # Compiled kernels hold memory maps, of which Linux gives a process only so many.
-    if MAPS.exists() and MAPS.read_bytes().count(b"\n") > MOST_MAPS:
+    is_due = time.process_time() // SECONDS_BETWEEN_COUNTS > began
+    if is_due and MAPS.exists() and MAPS.read_bytes().count(b"\n") > MOST_MAPS:
         jax.clear_caches()
         gc.collect()
 

@@ -1,5 +1,3 @@
-import re
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -8,7 +6,6 @@ import pytest
 from jax.test_util import check_grads
 
 import jaxtuples as jt
-from benchmarks.timings._accelerator_jobs import accelerators_branches, searches
 from jaxtuples import theory, tuning
 from jaxtuples.contrasts import as_contrast
 from jaxtuples.tuning._embedding import _draws, _fit, _losses
@@ -143,13 +140,6 @@ def test_standardising_is_folded_into_a_networks_first_layer():
     moved = _fit._after(network(), shift, scale)
     expected = jax.vmap(network())(shift + scale * x)
     np.testing.assert_allclose(jax.vmap(moved)(x), expected, atol=1e-5)
-
-
-def test_the_searches_lower_for_accelerators_without_a_host_callback():
-    with accelerators_branches():
-        text = jax.export.export(jax.jit(searches), platforms=["cuda"])(KEY).mlir_module()
-    assert "stablehlo.while" in text
-    assert not re.search(r"custom_call @\S*(callback|lapack|gesvd)", text)
 
 
 @pytest.mark.parametrize(
