@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxtuples.numpy as jtn
-from jaxtuples.estimators import _neighbours
+from jaxtuples.estimators._base import _neighbours
 from jaxtuples.tuning import _forecast
 
 X, NOISE = np.random.default_rng(0).normal(size=(2, 1000))
