@@ -7,7 +7,8 @@ import pytest
 from scipy import stats
 
 import jaxtuples as jt
-from jaxtuples.estimators import Experiment, _regularity, regularity
+from jaxtuples.estimators import Experiment, regularity
+from jaxtuples.estimators._blocked import _regularity
 
 BLOCK, ARM = np.repeat([0, 1], [5, 6]), np.array([0, 0, 0, 1, 2, 0, 0, 1, 1, 1, 2])
 Y = np.random.default_rng(0).lognormal(size=11) + 5 * BLOCK
