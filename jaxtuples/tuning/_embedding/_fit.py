@@ -57,7 +57,8 @@ def fit_embedding(
         units: The number of units in the experiment.
         start: Weights of shape (covariates,), a matrix of shape (covariates, features), or an
             Equinox module, such as an `eqx.nn.MLP`, that maps one unit's covariates to features.
-            From a pilot, this is the form of the score alone.
+            From a pilot, this is the form of the score alone. Give a matrix or a module a feature
+            for each process, or the search can miss their best compromise by a tenth or more.
         arms: Each arm's count in a block, such as (2, 1, 1); by default one each.
         replicates: How many times a block holds each of those.
 
