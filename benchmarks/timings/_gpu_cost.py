@@ -138,6 +138,8 @@ def _faults(body: list[_Instruction]) -> Iterator[str]:
         if math.prod(batch) > 1 and not _stays_batched(target, math.prod(batch), rows, columns):
             yield f"{target} loops over a batch of {rows} x {columns}"
         read = {each.find(r"index=(\d+)") for each in body if each.operands == f"%{step.name}"}
+        if "syevd" in target:  # Eigenvectors cannot be had without their eigenvalues.
+            read.add("1")
         # The first result of an SVD is its input, which it uses as scratch.
         for number, (kind, _, sizes) in list(enumerate(results))["gesvd" in target :]:
             if kind in "fc" and str(number) not in read:

@@ -16,8 +16,8 @@ class Constructors(griffe.Extension):
         kind = pydoc.locate(cls.path)
         if not (dataclasses.is_dataclass(kind) or hasattr(kind, "_fields")):
             return
-        written = cls.all_members.get("__init__")
-        parameters = written.parameters if written and written.lineno else _parameters(cls, kind)
+        is_written = dataclasses.is_dataclass(kind) and not kind.__dataclass_params__.init
+        parameters = cls.parameters if is_written else _parameters(cls, kind)
         lines = {"lineno": cls.lineno, "endlineno": cls.endlineno}
         cls.set_member("__init__", griffe.Function("__init__", parameters=parameters, **lines))
 
