@@ -51,7 +51,7 @@ plugins:
 
 nav:
   - Start:
-      - index.md
+      - Start here: index.md
       - tutorials/simulating.md
       - tutorials/tuning.md
       - tutorials/benchmarking.md
