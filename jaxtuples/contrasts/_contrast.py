@@ -130,7 +130,11 @@ class Contrast(eqx.Module):
         return None
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        return np.array(self.matrix, dtype=dtype)
+        return np.array(self._on_host(), dtype=dtype)
+
+    def _on_host(self) -> Float[np.ndarray, "contrasts arms"]:
+        """`matrix` made by NumPy, since outside `jit` each step of JAX's would be compiled."""
+        return np.asarray(self.matrix)
 
 
 ContrastLike = Contrast | Float[ArrayLike, "contrasts arms"] | Sequence[Any]

@@ -46,6 +46,9 @@ class Multilevel(Contrast):
     def matrix(self) -> Float[Array, "contrasts arms"]:
         return weights_of(self.factors, self._steps, jnp)
 
+    def _on_host(self) -> Float[np.ndarray, "contrasts arms"]:
+        return weights_of(self.factors, self._steps, np).astype(jnp.result_type(float))
+
     def __call__(self, values: Float[Array, "*batch arms"]) -> Float[Array, "*batch contrasts"]:
         return self._apply(values, 1)
 

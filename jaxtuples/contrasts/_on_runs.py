@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxtuples._fractions import Fraction
@@ -28,6 +29,12 @@ class OnRuns(Contrast):
     def matrix(self) -> Float[Array, "contrasts arms"]:
         weights = self.inner.matrix
         return jnp.zeros(self.shape, weights.dtype).at[:, self.fraction.arms].set(weights)
+
+    def _on_host(self) -> Float[np.ndarray, "contrasts arms"]:
+        inner = self.inner._on_host()
+        weights = np.zeros(self.shape, inner.dtype)
+        weights[:, self.fraction.arms] = inner
+        return weights
 
     def __call__(self, values: Float[Array, "*batch arms"]) -> Float[Array, "*batch contrasts"]:
         return self.inner(values[..., self.fraction.arms])

@@ -77,6 +77,11 @@ class _Effects(Contrast):
             self._signs_in(jnp.arange(self.shape[1], dtype=jnp.int32)).astype(float) * self._scale
         )
 
+    def _on_host(self) -> Float[np.ndarray, "contrasts arms"]:
+        low_factors = self._codes.effects[:, None] & ~np.arange(self.shape[1], dtype=np.int32)
+        weights = np.where(np.bitwise_count(low_factors) % 2, -self._scale, self._scale)
+        return (weights * self._signs[:, None]).astype(jnp.result_type(float))
+
     def __call__(self, values: Float[Array, "*batch arms"]) -> Float[Array, "*batch contrasts"]:
         effects = self._chosen(walsh_hadamard(values) * self._scale)
         return effects if self._signs.min() > 0 else jnp.where(self._signs > 0, effects, -effects)

@@ -1,10 +1,12 @@
 import itertools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from jaxtuples import contrasts
+from jaxtuples.designs import MatchedFraction
 
 
 def generating_vectors(factors):
@@ -66,3 +68,17 @@ def test_weights(contrast, weights):
 def test_bad_input(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+@pytest.mark.parametrize(
+    "contrast",
+    [
+        contrasts.factorial(3, order=2),
+        contrasts.factorial({"dose": 3, "ads": 2}),
+        MatchedFraction(3, generators=["factor_3=-factor_1:factor_2"]).effects(),
+    ],
+)
+def test_numpy_gets_the_weights_without_any_step_of_jax(contrast):
+    found = []
+    assert not jax.make_jaxpr(lambda: found.append(np.asarray(contrast)))().eqns
+    np.testing.assert_array_equal(found[0], jax.jit(lambda: contrast.matrix)(), strict=True)

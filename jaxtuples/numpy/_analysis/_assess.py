@@ -86,7 +86,8 @@ def assess(
         if not options.has_compliers and data.confounding is None:
             return infer_together(fitted.fit, np.eye(len(null))[rows], null[rows])
         # In confounded blocks, fewer effects can have more degrees of freedom together.
-        (assigned, rest), alone = _less_null(data, null), matrix(_fetched(contrast.matrix)[rows])
+        weights = contrast.matrix if is_traced(contrast) else np.asarray(contrast)
+        (assigned, rest), alone = _less_null(data, null), matrix(weights[rows])
         again = fit(assigned, alone, dataclasses.replace(options, has_compliers=False))
         return infer_together(again.fit, np.eye(len(rows)), rest[rows])
 

@@ -4,10 +4,10 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
+from jaxtuples._compiling import ONCE, jit_with
 from jaxtuples._messages.status import Status
 from jaxtuples._messages.text import listing
 from jaxtuples.contrasts import Contrast
@@ -119,7 +119,7 @@ class Question:
         if (schemes := self.layout.schemes) is None:
             return
         is_lost = schemes.lost(rows.kept)
-        shares = np.asarray(self.contrast.over_effects(jax.device_put(is_lost * 1.0)))
+        shares = np.asarray(_over_effects(self.contrast, is_lost * 1.0))
         if names := [self.contrast.names[row] for row in np.flatnonzero(shares > 1e-9).tolist()]:
             is_new = (is_lost != schemes.lost(schemes.of_block >= 0)).any()
             remedy = "Analyse only those blocks' rows" if is_new else "Leave out contrast="
@@ -289,3 +289,8 @@ def _first_stages(
             contrast.names, *(column.tolist() for column in columns), strict=True
         )
     ]
+
+
+@jit_with(ONCE)
+def _over_effects(contrast: Contrast, values: Any) -> Float[Array, " contrasts"]:
+    return contrast.over_effects(values)
