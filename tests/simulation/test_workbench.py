@@ -284,3 +284,8 @@ def test_a_report_in_every_form(grid, tmp_path):
     assert [(len(each.lines), len(each.collections)) for each in axes] == [(2, 2)] * 2
     with pytest.raises(ValueError, match="Did you mean 'coverage'"):
         report.plot("coverge")
+
+
+def test_a_report_does_not_list_stand_ins_for_names():
+    summary = jtn.report(run(plain(lambda x, arm, noise: noise))).summary()
+    assert "Throughout: design Bernoulli, estimator robust, units 100." in summary

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 _NOTE = "Monte Carlo standard errors in brackets."
 _MOST_EXCEPTIONS = 5
+_UNNAMED = ("contrast contrast_1", "dgp FromFunction")  # Stand-ins, which tell a reader nothing.
 _COLUMNS = "contrast replication sample estimate std_error df truth sample_truth status"
 
 
@@ -154,7 +155,8 @@ class Report:
 
     def _notes(self) -> list[str]:
         shown = (*self._varying(), *self._split)
-        fixed = [f"{axis} {self.rows[0][axis]}" for axis in self.axes if axis not in shown]
+        known = [axis for axis in self.axes if axis not in shown and self.rows[0][axis] is not None]
+        fixed = [text for a in known if (text := f"{a} {self.rows[0][a]}") not in _UNNAMED]
         raised = {
             f"{dict(study.labels.values).get('estimator')} raised {text.rstrip('.')}.": None
             for study in self.studies.values()
