@@ -93,7 +93,10 @@ def resolve(method: str, units: int, covariates: int, size: int) -> str:
             return for_large_samples
         return for_large_blocks if size >= _SMALLEST_TO_REFINE else usual
     if method == "sort" and covariates != 1:
-        raise ValueError(f"Sorting needs one covariate, not {covariates}. Use method 'auto'.")
+        raise ValueError(
+            f"Sorting needs one covariate, not {covariates}. Use method 'auto', or match on one "
+            "of them. Give only that one, or in jaxtuples.designs pass embedding=lambda x: x[0]."
+        )
     if units > _MOST_UNITS.get(method, units):
         raise ValueError(
             f"Method {method!r} takes at most {_MOST_UNITS[method]:,} units, not {units:,}. "

@@ -190,3 +190,11 @@ def test_designs_match_on_an_embedding_and_report_uneven_strata():
 def test_bad_input(shape, options, message):
     with pytest.raises(ValueError, match=message):
         blocks(np.zeros(shape), **options)
+
+
+def test_sorting_several_covariates_offers_an_embedding_that_works():
+    x, key = np.random.default_rng(0).normal(size=(8, 2)), jax.random.key(0)
+    with pytest.raises(ValueError, match=r"embedding=lambda x: x\[0\]"):
+        jt.designs.MatchedTuples(2, method="sort")(key, x)
+    drawn = jt.designs.MatchedTuples(2, method="sort", embedding=lambda x: x[0])(key, x)
+    assert np.asarray(drawn.block)[np.argsort(x[:, 0])].tolist() == [0, 0, 1, 1, 2, 2, 3, 3]
