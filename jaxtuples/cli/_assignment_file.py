@@ -136,6 +136,9 @@ def _prefixes(sheet: Sheet) -> list[str]:
     for title, cells in zip(sheet.header, sheet.columns, strict=True):
         versions = set(map(fold, set(cells))) if fold(title).endswith(Record.FORMAT) else ()
         if any(version.isdigit() and int(version) > Record.VERSION for version in versions):
+            *others, last = (int(text) if text.isdigit() else 0 for text in map(fold, cells))
+            if len(others) > 1 and last == sum(others):
+                raise ValueError(f"Line {sheet.lines[-1]} holds totals, and not a unit. Remove it.")
             raise ValueError("A later release of jaxtuples wrote this file. Upgrade to read it.")
     recorded = (title for title in sheet.header if fold(title).endswith(Record.DESIGN))
     return [tidy(title)[: -len(Record.DESIGN)] for title in recorded]

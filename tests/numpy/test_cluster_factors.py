@@ -120,3 +120,20 @@ def test_a_noisy_ratio_is_not_sent_to_a_randomization_test():
 def test_what_is_no_split_plot_is_refused(changes, message):
     with pytest.raises(ValueError, match=message):
         design(**changes)
+
+
+def test_the_plan_given_as_the_design_is_told_what_to_do():
+    plan = design()
+    with pytest.raises(ValueError, match=r"split plot has no such test\. Call plan\.analyze"):
+        jtn.analyze(HOMES.land, plan.factors, plan.block, cluster=HOMES.village, design=plan)
+
+
+def test_weights_can_only_leave_covariates_out():
+    x = HOMES[["land"]].assign(age=np.arange(56))
+    given = {"factors": FACTORS, "cluster_factors": ["water"], "cluster": HOMES.village, "seed": 3}
+    with pytest.raises(
+        ValueError, match="Leave out weights=, or use it only to give a weight of 0"
+    ):
+        jtn.design(x, weights={"age": 2}, **given)
+    plan = jtn.design(x, ids=HOMES.id, weights={"age": 0}, **given)
+    assert plan.arm.tolist() == design().arm.tolist()

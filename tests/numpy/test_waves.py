@@ -185,3 +185,56 @@ def test_codes_keep_their_meaning_when_stata_files_are_stacked(cli, tmp_path, la
     cli("design", old, *FIRST, "--out", old, "--overwrite")
     cli("design", new, "--after", old, "--seed", 7, "--out", out)
     assert read(out).side.tolist() == ["north"] * 32 + [later[1]] * 32
+
+
+@pytest.mark.parametrize("marks", [",.", ".,"])
+def test_waves_with_different_decimal_marks_keep_their_numbers(cli, tmp_path, marks):
+    old, new, first, both = (tmp_path / f"{name}.csv" for name in ("old", "new", "first", "both"))
+    # Beside the first wave's numbers, 1.001 or 1,001 would pass for a thousand and one.
+    amounts = [np.arange(32) + 0.25, (np.arange(32) * 1.001 + 1.001).round(3)]
+    for path, wave, mark, amount in zip((old, new), WAVES, marks, amounts, strict=False):
+        wave = wave.assign(amount=amount, day="01.02.2024", note="1.5, or so")
+        wave.to_csv(path, sep=";", decimal=mark, index=False)
+    cli("design", old, *FIRST, "--out", first)
+    cli("design", new, "--after", first, "--seed", 7, "--out", both)
+    whole = pd.read_csv(both, sep=";", decimal=marks[0])
+    np.testing.assert_allclose(whole.amount, np.concatenate(amounts))
+    assert {*whole.day, *whole.note} == {"01.02.2024", "1.5, or so"}
+    assert "All 64 rows are as drawn" in cli("verify", both).out
+
+
+def test_a_label_in_another_spelling_is_not_new():
+    x, numbers = WAVES[0][["x"]], np.arange(32)
+    first = jtn.design(x, ARMS, ids=[f"{number:03}" for number in numbers], seed=7)
+    with pytest.raises(ValueError, match="already assigned 32 of these ids"):
+        jtn.design(x, ids=numbers, seed=7, after=first)
+    assert jtn.design(x, ids=100 * (numbers + 1), seed=7, after=first).block.max() == 32
+    first = jtn.design(x, ARMS, cluster=WAVES[0].id, seed=7)
+    with pytest.raises(ValueError, match="already assigned 32 of these clusters"):
+        jtn.design(x, cluster=WAVES[0].id.str.upper(), seed=7, after=first)
+
+
+def test_a_wave_that_cannot_follow_is_told_the_true_cause(cli, tmp_path):
+    first, new = tmp_path / "first.csv", write(WAVES[1], tmp_path / "new.csv")
+    cli("design", write(WAVES[0], tmp_path / "old.csv"), *FIRST, "--out", first)
+
+    def refusal(*flags):
+        rest = ["--after", first, "--seed", 7, "--out", tmp_path / "both.csv"]
+        return cli("design", new, *rest, *flags, status=2).err
+
+    assert "no design with the prefix w2_" in refusal("--prefix", "w2_")
+    assert "earlier wave has arms, and the later factors" in refusal("--factors", "A,B")
+    write(WAVES[1][:1], new)
+    assert "needs 2 units, and the sample has 1" in refusal()
+    table = read(first)
+    write(pd.concat([table, table.sum(numeric_only=True).astype(int).to_frame().T]), first)
+    assert "Line 34 holds totals" in refusal()
+
+
+def test_a_plan_given_as_the_design_does_not_hide_its_clusters():
+    made = plans(clustered=True)
+    arm, block = (np.hstack([getattr(plan, name) for plan in made]) for name in ("arm", "block"))
+    with pytest.raises(ValueError, match="assigned whole clusters"):
+        jtn.analyze(Y, arm, block, design=made[-1], draws=99, seed=1)
+    fit = jtn.analyze(Y, arm, block, control=ARMS[0], cluster=ALL.village, design=made[-1])
+    np.testing.assert_array_equal(fit.std_error, made[-1].analyze(Y).std_error)

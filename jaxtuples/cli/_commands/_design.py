@@ -74,6 +74,11 @@ def _earlier_file(options: argparse.Namespace) -> tuple[Columns, Assigned]:
     reading = argparse.Namespace(**vars(options) | {"sheet": None})
     columns = open_columns(reading, [jtn.Record.DESIGN], path=options.after)
     if (assigned := Assigned.of(columns, options.prefix or None)) is None:
+        if options.prefix:
+            raise ValueError(
+                f"{options.after} has no design with the prefix {options.prefix}. A new wave keeps "
+                "the columns of the earlier ones, so give their prefix, or leave out --prefix."
+            )
         raise ValueError(
             f"{options.after} has no record of its design. Give the file that design wrote. For "
             "one of format 1, run design again with its seed and matcher."

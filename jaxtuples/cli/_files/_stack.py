@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from jaxtuples._system.atomic import write_atomically
 from jaxtuples.cli._files._delimited import guarded
 from jaxtuples.cli._files._sheet import Added, Sheet, fold, stata_name
-from jaxtuples.cli._files._values import Columns
+from jaxtuples.cli._files._values import Columns, with_mark
 from jaxtuples.cli._files._write import check_copy, content_of, converted
 from jaxtuples.cli._paths import LIBRARIES
 
@@ -28,8 +28,10 @@ def write_stack(path: Path, parts: Sequence[Part], overwrite: bool) -> None:
     is_text, has_codes = suffix not in LIBRARIES, suffix == ".dta" and _share_codes(sheets)
     is_stata = any(sheet.suffix == ".dta" for sheet in sheets)
     header, columns, rows = {}, collections.defaultdict(list), 0
+    marks: dict[tuple[str, int], str] = {}
     for (source, read, added, labels), sheet in zip(parts, sheets, strict=True):
         cells = converted(path, source, read, labels, has_codes=has_codes)
+        verbatim, usual = set(map(sheet.index, labels)), set(marks.values())
         titles, seen = [*sheet.header, *added], collections.Counter()
         for place, (title, column) in enumerate(
             zip(titles, [*cells, *added.values()], strict=True)
@@ -38,6 +40,11 @@ def write_stack(path: Path, parts: Sequence[Part], overwrite: bool) -> None:
                 title, *column = guarded([title, *column])
             seen[name := fold(stata_name(title) if is_stata else title)] += 1
             header.setdefault(key := (name, seen[name]), title)
+            is_own = is_text and place < len(cells) and place not in verbatim
+            if is_own and (mark := read.decimal_mark(place)):
+                # In one column with 5,25, a later 3.513 would be read as thousands.
+                wanted = marks.setdefault(key, min(usual) if len(usual) == 1 else mark)
+                column = column if mark == wanted else with_mark(column, mark, wanted)
             columns[key] += [*[None] * (rows - len(columns[key])), *column]
         rows += len(sheet.lines)
     kept: dict[str, Any] = {

@@ -4,6 +4,7 @@ import collections
 import functools
 import re
 import unicodedata
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -33,9 +34,13 @@ def _pattern(point: str, group: str) -> re.Pattern[str]:
 _NUMBERS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 
+def _signed(text: str) -> str:
+    return text.replace("\u2212", "-")
+
+
 def _read(text: str, point: str) -> float | None:
     """The number that tidy, lower-case text stands for with this decimal mark, if any."""
-    text = text.replace("\u2212", "-")
+    text = _signed(text)
     if _NUMBERS[point].fullmatch(text):
         return float(re.sub(rf"[^-+0-9e{point}]", "", text).replace(",", "."))
     return np.nan if _NO_NUMBER.fullmatch(text) else _TRUTHS.get(text)
@@ -122,6 +127,21 @@ class Columns:
         numbers = [None if v != v else int(v) if is_whole else v for v in values.tolist()]
         is_changed = is_label and list(map(tidy, numbers)) != list(map(tidy, cells))
         return cells if is_changed or not np.isfinite(known).all() or not known.size else numbers
+
+    def decimal_mark(self, index: int) -> str | None:
+        """That of a column that is mostly numbers, unless they show none or leave it in doubt."""
+        cells = dict.fromkeys(self.sheet.columns[index])
+        if any(isinstance(cell, float) and cell % 1 > 0 for cell in cells):
+            return "."
+        marked = [cell for cell in cells if isinstance(cell, str) and ("." in cell or "," in cell)]
+        texts = set(map(fold, marked[:_ROWS_OF_EVIDENCE])) - {"."}
+        numeric = {t for t in texts if any(_read(t, mark) is not None for mark in _NUMBERS)}
+        if not numeric or 2 * len(numeric) < len(texts):
+            return None
+        try:
+            return self._point(self.sheet.header[index], numeric)
+        except ValueError:
+            return None
 
     def labels(self, name: str, *, merge: bool = True, required: bool = True) -> np.ndarray:
         """Text, and None where a label is missing. Stray spellings join the commonest."""
@@ -238,6 +258,15 @@ class Columns:
             f"In column {name}, the mark in {doubtful[0]!r} could be for decimals or thousands. "
             "Pass --decimal . or --decimal , to say which marks decimals."
         )
+
+
+def with_mark(cells: Iterable[Any], old: str, new: str) -> list[Any]:
+    """The numbers with another decimal mark, and none between thousands. Other cells stay."""
+    change = str.maketrans({old: new, new: None})
+    return [
+        str(cell).translate(change) if _NUMBERS[old].fullmatch(_signed(fold(cell))) else cell
+        for cell in cells
+    ]
 
 
 def find_label(typed: str, known: list[str]) -> str | None:

@@ -168,6 +168,7 @@ def analyze(
     )
     arms, blocks = Arms.of(arm, control, inputs.rows, options), blocks_of(block, inputs.rows)
     clusters = None if cluster is None else Labels.of_rows("cluster", cluster, inputs.rows)
+    drawing = drawing_of(design, len(clusters.levels) if clusters else inputs.rows)
     whole = cluster_factors(arms, clusters)
     options = dataclasses.replace(options, is_split=bool(whole))
     if received is not None and contrast is None and arms.factors and len(arms.factors.names) > 1:
@@ -184,7 +185,7 @@ def analyze(
             layout = recognise_split(arms, blocks, clusters, whole, options, absent)
         else:
             layout = recognise(arms, blocks, clusters, options, absent)
-        answers = request.by_design(layout, drawing_of(design))
+        answers = request.by_design(layout, drawing)
     for caution in dict.fromkeys(text for found in answers.findings for text in found.cautions):
         warn(caution)
     for gap in inputs.gaps:

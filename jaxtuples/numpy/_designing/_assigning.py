@@ -73,9 +73,11 @@ def blocked(key: PRNGKeyArray, record: Record, chosen: Treatments, rows: Units) 
     covariates, scales, stratum, order, _ = units
     size = chosen.design(record.replicates, record.method, record.balance).size
     if not (blocks := int((np.bincount(stratum) // size).sum())):
+        kind = "units" if rows.clusters is None else "clusters"
+        where = "the largest stratum has" if record.strata else "the sample has"
         raise ValueError(
-            f"A block needs {size} units, and the largest stratum has "
-            f"{np.bincount(stratum).max()}. Use more units, fewer strata or smaller blocks."
+            f"A block needs {size} {kind}, and {where} {np.bincount(stratum).max()}. Use more "
+            f"{kind}{', fewer strata' * bool(record.strata)} or smaller blocks."
         )
     if record.block_size is not None and blocks * len(chosen.labels) > MOST_CELLS:
         raise ValueError(
@@ -108,12 +110,16 @@ def split_plot(key: PRNGKeyArray, record: Record, chosen: Treatments, rows: Unit
         "block_size=": record.block_size,
         "balance=": record.balance,
         "replicates=": record.replicates > 1,
-        "any weights but 0": len(set(rows.scales.tolist()) - {0}) > 1,
     }
     if refused := [name for name, is_given in others.items() if is_given]:
         raise ValueError(
-            "A split plot holds every arm once in a block, and weighs its covariates alike. "
+            "A split plot holds every arm once in a block, and is not balanced. "
             f"Leave out {refused[0]} or cluster_factors=."
+        )
+    if len(set(rows.scales.tolist()) - {0}) > 1:
+        raise ValueError(
+            "A split plot gives every covariate the same weight. Leave out weights=, or use it "
+            "only to give a weight of 0 to the covariates that should not be matched on."
         )
     shared("stratum", rows.stratum, rows.clusters)
     rows.covariates.warn_if_redundant()

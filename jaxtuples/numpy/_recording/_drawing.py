@@ -30,9 +30,20 @@ class Shuffled:
     """Stands for any design whose draws are the shuffles within its blocks."""
 
 
-def drawing_of(design: Any) -> Drawing | None:
-    """That of a plan, or None where shuffles serve."""
+def drawing_of(design: Any, units: int) -> Drawing | None:
+    """That of a plan, or None where shuffles serve. `units` are those that the analysis sees."""
     drawing = getattr(design, "_drawing", design)
+    if getattr(design, "_origin", None) and design.cluster_factors:
+        raise ValueError(
+            "design= tells a randomization test what to draw, and a split plot has no such test. "
+            "Call plan.analyze(y), or leave out design= and give all the factors and cluster=."
+        )
+    is_clustered = drawing is Shuffled and getattr(design, "clusters", None)
+    if is_clustered and units > sum(wave.clusters for wave in design._waves()):
+        raise ValueError(
+            "This plan assigned whole clusters, and design= does not say which rows are in each. "
+            "Call plan.analyze(y), or give them as cluster=."
+        )
     if design is None or drawing is Shuffled:
         return None
     if not isinstance(drawing, Drawing):

@@ -1,6 +1,7 @@
 """Units that arrive in waves. Each wave is a design with a record of its own, numbered on."""
 
 import itertools
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from jaxtuples.numpy._recording._record import ROLES, Reader, Record, Role, Wave
 # One analysis takes all the waves, and pools their leftovers, so these cannot change.
 _SHARED = ("arms", "factors", "cluster_factors", "generators", "block_size", "balance")
 _COLUMNS: dict[Role, str] = {"id": "ids", "cluster": "clusters"}
+_PADDING = re.compile(r"(?<![^ ])0+(?=[0-9]+(?![^ ]))")  # The zeros that lead a whole number.
 
 
 class Earlier(NamedTuple):
@@ -30,7 +32,7 @@ class Earlier(NamedTuple):
                 f"{problem} Give the new wave the same, or design it as an experiment of its own."
             )
         for role, kind in _COLUMNS.items():
-            if getattr(record, role) and (both := _in_both(self.read(role), read(role))):
+            if getattr(record, role) and (both := _in_both(role, self.read(role), read(role))):
                 raise ValueError(
                     f"An earlier wave already assigned {len(both):,} of these {kind}: "
                     f"{listing(both)}. Give only the new {'units' if role == 'id' else kind}, "
@@ -54,6 +56,9 @@ class Earlier(NamedTuple):
 def misfit(first: Record, second: Record) -> str | None:
     """A sentence on what keeps two waves from being one experiment."""
     names = (*_SHARED, "covariates", "categorical") if first.balance else _SHARED
+    if bool(first.factors) != bool(second.factors):
+        old, new = ("factors", "arms") if first.factors else ("arms", "factors")
+        return f"The earlier wave has {old}, and the later {new}."
     for name in names:
         if (old := repr(getattr(first, name))) != (new := repr(getattr(second, name))):
             return f"The waves differ in {name}: the earlier has {old}, and the later {new}."
@@ -95,9 +100,14 @@ def stacked_baseline(waves: Sequence[tuple[Record, Baseline]]) -> Baseline:
     return Baseline(tables, np.fromiter(itertools.chain(*indexes), object))
 
 
-def _in_both(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
-    taken = set(_texts(old))
-    return [label for label in dict.fromkeys(_texts(new)) if label in taken]
+def _in_both(role: Role, old: dict[str, Any], new: dict[str, Any]) -> list[str]:
+    """A spreadsheet turns 007 into 7, and a file's reader takes North and north for one cluster."""
+
+    def stem(label: str) -> str:
+        return _PADDING.sub("", label.casefold() if role == "cluster" else label)
+
+    taken = set(map(stem, _texts(old)))
+    return [label for label in dict.fromkeys(_texts(new)) if stem(label) in taken]
 
 
 def _texts(table: dict[str, Any]) -> list[str]:
