@@ -48,6 +48,7 @@ def oldest(session: nox.Session) -> None:
     project = PROJECT["project"]
     stated = itertools.chain(project["dependencies"], *project["optional-dependencies"].values())
     lowest = [each.replace(">=", "==") for each in stated if ">=" in each]
+    lowest.append("pyparsing<3.3")  # Later ones warn about the oldest matplotlib.
     session.install(LAZY, "-e", ".", *lowest, *nox.project.dependency_groups(PROJECT, "dev"))
     session.run("pytest", "-n", "auto", "--dist", "worksteal", *session.posargs, env=BYTECODE)
 

@@ -1,4 +1,4 @@
-"""Assignment files of format 2, as commit 39d4983 wrote them, with the results that it gave."""
+"""Assignment files as the releases that introduced their formats wrote them."""
 
 import json
 from pathlib import Path
@@ -25,3 +25,9 @@ def test_a_file_of_format_2_analyses_and_verifies(cli, name, effect, estimate, s
 def test_the_runs_of_a_fraction_are_compared_though_none_has_every_base_level(cli):
     path = STORED / "assigned_2_fraction.csv"
     assert "only a guess" in cli("analyze", path, "--outcome", "y", "--arm", "new_arm").out
+
+
+def test_two_waves_of_a_split_plot_keep_their_draws(cli):
+    assert (
+        "All 64 rows are as drawn in 2 waves" in cli("verify", STORED / "assigned_3_waves.csv").out
+    )

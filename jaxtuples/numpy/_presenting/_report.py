@@ -73,9 +73,10 @@ class Report:
             number, contrast = np.indices(study.estimate.shape).reshape(2, -1)
             number = number + study.start
             labels = {axis: [label] * len(number) for axis, label in places[name].items()}
+            blank = np.full((), np.nan, study.estimate.dtype)
             values = {
                 "estimate": study.estimate,
-                "std_error": np.nan if study.std_error is None else study.std_error,
+                "std_error": blank if study.std_error is None else study.std_error,
                 "df": np.inf if study.df is None else study.df,
                 "truth": study.truth,
                 **({} if study.sample_truth is None else {"sample_truth": study.sample_truth}),

@@ -39,6 +39,7 @@ def read_archive(path: PathLike, kind: str) -> tuple[dict[str, Any], Arrays]:
             raise ValueError("a checksum is wrong")
         content.seek(0)
         arrays = dict(np.load(content, allow_pickle=False))
+        arrays.pop("allow_pickle", None)  # NumPy 2.1 stores that option as an array.
         header = json.loads(arrays.pop("header").tobytes())
         found, is_later = header["format"], header["version"] > FORMAT_VERSION
         if not is_later and header["arrays"] != sorted(arrays):
