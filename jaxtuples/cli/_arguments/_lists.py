@@ -26,7 +26,7 @@ def numbers(text: str) -> list[float]:
     try:
         return [float(item) for item in text.split(",")]
     except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} must be numbers, like 0.5,2") from None
+        raise argparse.ArgumentTypeError(f"{text!r} must be numbers, like 0.25,0.5") from None
 
 
 def pairs(convert: Callable[[str], Any], default: Any = None) -> Callable[[str], dict[str, Any]]:
