@@ -29,12 +29,19 @@ def test_effects_are_differences_of_marginal_means(x64, order):
     steps = [each for each in every if 0 < np.count_nonzero(each) <= (order or 3)]
     expected = np.array([[literal(row, each) for each in steps] for row in means])
     nu, positive = np.asarray(contrast), means[0] ** 2
-    for found in (means @ nu.T, jax.jit(contrast)(means), jax.vmap(contrast)(means)):
+
+    @jax.jit
+    def forms(means, positive):
+        effects = contrast(means), jax.vmap(contrast)(means)
+        powers = contrast.squared(positive), contrast.quartic(positive)
+        return effects, jax.jacobian(contrast)(means[0]), powers, contrast.sandwich(positive)
+
+    effects, jacobian, powers, sandwich = forms(means, positive)
+    for found in (means @ nu.T, *effects):
         chex.assert_trees_all_close(found, expected, atol=1e-12)
-    chex.assert_trees_all_close(jax.jacobian(contrast)(means[0]), nu, atol=1e-12)
-    chex.assert_trees_all_close(contrast.squared(positive), nu**2 @ positive)
-    chex.assert_trees_all_close(contrast.quartic(positive), nu**4 @ positive)
-    chex.assert_trees_all_close(contrast.sandwich(positive), nu * positive @ nu.T, atol=1e-12)
+    chex.assert_trees_all_close(jacobian, nu, atol=1e-12)
+    chex.assert_trees_all_close(powers, (nu**2 @ positive, nu**4 @ positive))
+    chex.assert_trees_all_close(sandwich, nu * positive @ nu.T, atol=1e-12)
 
 
 def test_terms_conditions_and_two_levels():

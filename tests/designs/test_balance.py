@@ -50,7 +50,9 @@ def test_cross_fitting_is_the_regression_on_the_other_folds(x64):
             noise *= np.trace(gram[own, own] @ np.linalg.inv(gram)[own, own])
             kept = max(0, 1 - 1.5 * noise / (slopes[own] @ gram[own, own] @ slopes[own]))
             fits[~train, term] = z[~train] @ slopes[own] * kept
-    plain = ContrastPairs()(y - fits[:, 0] - sign * fits[:, 1], assignment, NU)
+    plain = jax.jit(lambda y: ContrastPairs()(y, assignment, NU))(
+        y - fits[:, 0] - sign * fits[:, 1]
+    )
     effects = -2 * fits[:, 1]
     estimate = jax.jit(lambda y, x: CrossFitted()(y, assignment, NU, covariates=x))
     fit = estimate(y, x)

@@ -113,6 +113,7 @@ def test_rerandomization_is_uniform_over_acceptable_assignments():
     assert_uniform(drawn.arm, map(tuple, arms[acceptable].tolist()))
 
 
+@pytest.mark.optimised
 def test_rotated_candidates_give_the_distribution_of_plain_rejection_sampling():
     rng = np.random.default_rng(0)
     x = np.sort(rng.lognormal(size=(200, 2)), axis=0)  # Sorted rows must not matter.
@@ -125,6 +126,7 @@ def test_rotated_candidates_give_the_distribution_of_plain_rejection_sampling():
     assert abs(drawn.mean(0) - 0.5).max() < 4.5 * 0.5 / 3000**0.5
 
 
+@pytest.mark.optimised
 def test_rerandomization_stops_at_its_bound_and_says_so():
     x = np.random.default_rng(0).normal(size=100)
     drawn = draw(designs.Rerandomized(2, acceptance=0.1, max_tries=3), x, 2000)

@@ -1,4 +1,5 @@
 import chex
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +22,12 @@ BLOCKED = [
     estimators.FixedEffects(),
     estimators.BlockCluster(),
 ]
+
+
+@eqx.filter_jit
+def run(estimator, y, assignment, nu):
+    """One program compiles in a fraction of the time that its steps take one by one."""
+    return estimator(y, assignment, nu)
 
 
 def papers_variance(table, like=None):
@@ -51,14 +58,14 @@ def test_tuples_with_replicates_is_the_papers_replicate_estimator(x64):
     y, assignment = blocked_experiment(15, (2, 2, 2))
     table = y[assignment.members]
     expected = papers_variance(table[:, ::2], table[:, 1::2])
-    fit = estimators.Tuples()(y, assignment, NU)
+    fit = run(estimators.Tuples(), y, assignment, NU)
     np.testing.assert_allclose(fit.covariance, NU @ expected @ NU.T, **EXACT)
 
 
 def test_separate_like_units_are_the_papers_wider_contrast(x64):
     y, assignment = blocked_experiment(20, (2, 1, 1))
     wide = np.column_stack([NU[:, 0] / 2, NU[:, 0] / 2, NU[:, 1:]])
-    fit = estimators.Tuples(like_units="separate")(y, assignment, NU)
+    fit = run(estimators.Tuples(like_units="separate"), y, assignment, NU)
     expected = wide @ papers_variance(y[assignment.members]) @ wide.T
     np.testing.assert_allclose(fit.covariance, expected, **EXACT)
 
@@ -70,7 +77,7 @@ def test_unequal_counts_and_an_odd_last_block(x64):
     noise = np.mean([(table[a] - table[b]) ** 2 / 2 for a, b in [(0, 1), (2, 3), (3, 4)]], 0)
     noise[0] = slots[:, :3].var(1, ddof=1).mean() / 3
     expected = (np.cov(table.T, ddof=0) / 5 + 0.8 * np.diag(noise)) / 5
-    fit = estimators.Tuples()(y, assignment, NU)
+    fit = run(estimators.Tuples(), y, assignment, NU)
     np.testing.assert_allclose(fit.covariance, NU @ expected @ NU.T, **EXACT)
 
 
@@ -92,7 +99,7 @@ def test_regressions_match_statsmodels(x64, counts, estimator, dummies, kind, op
     regressors = np.column_stack([np.eye(3)[arm, 1:], np.eye(11)[block] if dummies else arm**0])
     options = {**options, "groups": block} if options else None
     expected = sm.OLS(y, regressors).fit(cov_type=kind, cov_kwds=options)
-    fit = estimator(y, assignment, jt.contrasts.against_control(3))
+    fit = run(estimator, y, assignment, jt.contrasts.against_control(3))
     np.testing.assert_allclose(fit.estimate, expected.params[:2], **EXACT)
     np.testing.assert_allclose(fit.covariance, expected.cov_params()[:2, :2], **EXACT)
 
@@ -101,7 +108,7 @@ def test_robust_with_random_arm_sizes_matches_statsmodels(x64):
     rng = np.random.default_rng(0)
     arm, y = rng.integers(3, size=50), rng.normal(size=50)
     expected = sm.OLS(y, np.eye(3)[arm]).fit(cov_type="HC0")
-    fit = estimators.Robust()(y, Assignment(arm, arms=3), np.eye(3))
+    fit = run(estimators.Robust(), y, Assignment(arm, arms=3), np.eye(3))
     np.testing.assert_allclose(fit.estimate, expected.params, **EXACT)
     np.testing.assert_allclose(fit.covariance, expected.cov_params(), **EXACT)
 
@@ -116,7 +123,7 @@ def test_stratified_is_the_plug_in_form_of_the_theorem(x64):
     between = np.cov(
         [[cell.mean() for cell in row] for row in cells], rowvar=False, aweights=shares, ddof=0
     )
-    fit = estimators.Stratified()(y, Assignment(arm, arms=3, stratum=stratum, strata=3), NU)
+    fit = run(estimators.Stratified(), y, Assignment(arm, arms=3, stratum=stratum, strata=3), NU)
     np.testing.assert_allclose(fit.covariance, NU @ (within + between / 3) @ NU.T / 20, **EXACT)
 
 
@@ -126,9 +133,9 @@ def test_float32_is_accurate_for_a_mean_of_ten_thousand(estimator):
     if isinstance(estimator, estimators.Stratified):
         assignment = Assignment(assignment.arm, arms=3, stratum=assignment.block // 700, strata=3)
     y = (1e4 + y / y.std()).astype(np.float32)
-    fit = estimator(y, assignment, NU)
+    fit = run(estimator, y, assignment, NU)
     with jax.enable_x64():
-        exact = estimator(y.astype(float), assignment, NU)
+        exact = run(estimator, y.astype(float), assignment, NU)
     assert fit.estimate.dtype == fit.std_error.dtype == np.float32
     np.testing.assert_allclose(fit.estimate, exact.estimate, atol=1e-5)
     np.testing.assert_allclose(fit.std_error, exact.std_error, rtol=1e-5)
@@ -143,8 +150,8 @@ def test_row_order_arm_labels_and_a_constant_do_not_matter(estimator, seed, shif
         rows, labels = rng.permutation(21), rng.permutation(3)
         moved = Assignment.from_blocks(np.argsort(rows)[assignment.members][:, labels], arms=3)
         chex.assert_trees_all_close(
-            estimator(y[rows] + shift, moved, NU[:, labels]),
-            estimator(y, assignment, NU),
+            run(estimator, y[rows] + shift, moved, NU[:, labels]),
+            run(estimator, y, assignment, NU),
             atol=1e-10,
         )
 
@@ -158,7 +165,7 @@ class TransformationTest(chex.TestCase):
                 jnp.stack([y, y**2])
             )
             second = jax.tree.map(lambda leaf: leaf[1], fits)
-            chex.assert_trees_all_close(second, estimator(y**2, assignment, NU), rtol=1e-4)
+            chex.assert_trees_all_close(second, run(estimator, y**2, assignment, NU), rtol=1e-4)
 
 
 @pytest.mark.parametrize("estimator", BLOCKED)
@@ -171,18 +178,18 @@ def test_gradients_match_finite_differences(x64, estimator):
         return fit.estimate / fit.std_error
 
     check_grads(statistic, (y,), order=1, modes=["rev"])
-    chex.assert_tree_all_finite(
-        jax.grad(lambda y: estimator(y, assignment, NU).std_error[0])(0 * y)
-    )
+    slope = jax.jit(jax.grad(lambda y: estimator(y, assignment, NU).std_error[0]))
+    chex.assert_tree_all_finite(slope(0 * y))
 
 
 def test_failures_that_depend_on_values_come_back_as_a_status():
-    y, assignment = blocked_experiment(4, (1, 1, 1))
-    assert estimators.Tuples()(y, assignment, NU).status == jt.Status.OK
-    assert estimators.Tuples()(y * np.nan, assignment, NU).status == jt.Status.NOT_FINITE
-    assert estimators.FixedEffects()(y, assignment, [1, 0, 0]).status == jt.Status.NOT_A_DIFFERENCE
-    lopsided = Assignment(np.arange(12) % 2, arms=3)
-    assert estimators.Robust()(y, lopsided, NU).status == jt.Status.EMPTY_ARM
+    y, assignment = blocked_experiment(6, (2, 1, 1))  # As above, so these are compiled.
+    assert run(estimators.Tuples(), y, assignment, NU).status == jt.Status.OK
+    assert run(estimators.Tuples(), y * np.nan, assignment, NU).status == jt.Status.NOT_FINITE
+    level = run(estimators.FixedEffects(), y, assignment, np.eye(3))
+    assert level.status == jt.Status.NOT_A_DIFFERENCE
+    lopsided = Assignment(np.arange(24) % 2, arms=3)
+    assert run(estimators.Robust(), y, lopsided, NU).status == jt.Status.EMPTY_ARM
 
 
 def test_bad_input():
@@ -192,9 +199,9 @@ def test_bad_input():
     with pytest.raises(ValueError, match="weights for 2 arms, but the design has 3"):
         estimators.Tuples()(y, assignment, [-1, 1])
     with pytest.raises(ValueError, match="needs blocks"):
-        estimators.Tuples()(y, Assignment(assignment.arm, arms=3), NU)
+        run(estimators.Tuples(), y, Assignment(assignment.arm, arms=3), NU)
     with pytest.raises(ValueError, match="Too few blocks"):
-        estimators.Tuples()(*blocked_experiment(1, (1, 1, 1)), NU)
+        run(estimators.Tuples(), *blocked_experiment(1, (1, 1, 1)), NU)
 
 
 @pytest.mark.parametrize(

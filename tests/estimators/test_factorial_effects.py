@@ -18,7 +18,7 @@ def test_contrast_pairs_is_its_formula(x64, blocks, counts):
     a1 = (1 - 1 / (2 * size)) * np.mean((pairs[:, 0] - pairs[:, 1]) ** 2 / 2)
     a2 = 2 * pairs.mean(1).var(ddof=1) / (2 * size)
     df = (a1 + a2) ** 2 / (a1**2 / len(pairs) + a2**2 / (len(pairs) - 1))
-    fit = jt.estimators.ContrastPairs()(y, assignment, [-1, 0, 1])
+    fit = jax.jit(lambda y: jt.estimators.ContrastPairs()(y, assignment, [-1, 0, 1]))(y)
     error = np.sqrt((a1 + a2) / blocks)
     np.testing.assert_allclose([fit.std_error[0], fit.df[0]], [error, df], rtol=1e-10)
     expected = 2 * stats.t.sf(abs(c.mean()) / error, df)

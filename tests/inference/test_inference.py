@@ -11,7 +11,7 @@ from tests.helpers import blocked_experiment
 def fits(x64):
     y, assignment = blocked_experiment(12, (1, 1, 1, 1))
     regressors = sm.add_constant(np.eye(4)[assignment.arm, 1:], prepend=False)
-    ours = jt.estimators.Robust()(y, assignment, jt.contrasts.against_control(4))
+    ours = jax.jit(jt.estimators.Robust())(y, assignment, jt.contrasts.against_control(4))
     return ours, sm.OLS(y, regressors).fit(cov_type="HC0")
 
 
@@ -40,10 +40,11 @@ def test_a_rank_deficient_hypothesis_is_named(fits):
 
 def test_redundant_contrasts_are_reported():
     y, assignment = blocked_experiment(12, (1, 1, 1))
-    fit = jt.estimators.Tuples()(y, assignment, jt.contrasts.all_pairs(3))
+    fit = jax.jit(jt.estimators.Tuples())(y, assignment, jt.contrasts.all_pairs(3))
     assert jt.inference.wald(fit).status == jt.Status.SINGULAR
 
 
 def test_constant_outcomes_give_no_nan():
     y, assignment = blocked_experiment(4, (1, 1))
-    assert jt.inference.p_value(jt.estimators.Tuples()(0 * y + 3, assignment, [-1, 1])) == 1
+    fit = jax.jit(lambda y: jt.estimators.Tuples()(y, assignment, [-1, 1]))(0 * y + 3)
+    assert jt.inference.p_value(fit) == 1

@@ -24,7 +24,7 @@ def test_fast_keys_give_jaxs_own_values(x64, impl):
 
     batch = jax.random.split(jax.random.key(3, impl=impl), 4)
     ours = jax.jit(jax.vmap(lambda key: draw(fast(key))))(batch)
-    jax.tree.map(np.testing.assert_array_equal, ours, jax.vmap(draw)(batch))
+    jax.tree.map(np.testing.assert_array_equal, ours, jax.jit(jax.vmap(draw))(batch))
 
 
 @pytest.mark.parametrize("length", [2, 3, 4, 5])

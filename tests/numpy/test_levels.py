@@ -5,9 +5,8 @@ import pytest
 from benchmarks.evidence._layouts import MAKE_UPS
 from benchmarks.evidence.levels import Cell, rates
 
-pytestmark = pytest.mark.optimised
 
-
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     ("layout", "variance", "population", "adjusted", "compliers"),
     [
