@@ -33,23 +33,23 @@ QUICK = """
 cli/test_cluster.py cli/test_commands.py cli/test_copies.py cli/test_flags_for_columns.py
 cli/test_kept_columns.py cli/test_long_files.py cli/test_outcome_columns.py
 cli/test_stored_assignments.py
-simulation/test_compiling.py::test_a_study simulation/test_compiling.py::test_the_cache_is_private
+compiling/test_compiling.py::test_a_study compiling/test_compiling.py::test_the_cache_is_private
 contrasts/test_contrasts.py
 designs/test_redraws.py designs/test_rivals.py
 dgps/test_dgps.py
 estimators/test_estimators.py::test_tuples estimators/test_estimators.py::test_regressions
 estimators/test_factorial_effects.py estimators/test_regression.py
-designs/test_fractions.py
+fractions/test_fractions.py
 inference/test_inference.py inference/test_shuffles.py
 kernels/test_distributions.py kernels/test_rowwise.py kernels/test_sorting.py
 matching/test_strips.py
-numpy/test_design.py numpy/test_waves.py
+numpy/test_design.py
 paper/test_paper.py::test_bad_arguments paper/test_paper.py::test_table8
-simulation/test_ranges.py simulation/test_simulation.py
-test_imports.py
-theory/test_small_and_rare.py
-tuning/test_forecast.py tuning/test_shares.py
-test_benchmarks.py test_docs.py::test_links test_surface.py
+simulation/test_simulation.py
+system/test_imports.py
+theory/test_small_and_rare.py::test_the_rejection theory/test_small_and_rare.py::test_power
+tuning/test_forecast.py
+test_benchmarks.py test_docs.py::test_links test_layout.py test_surface.py
 """
 
 
