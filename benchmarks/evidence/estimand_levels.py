@@ -21,8 +21,8 @@ from benchmarks._timing import print_header, print_row
 from benchmarks.evidence._verdicts import verdicts
 from benchmarks.evidence.hard_levels import FEWEST_SILENT
 from benchmarks.evidence.levels import BATCH, HIGHEST
-from jaxtuples.estimators import Members
-from jaxtuples.numpy._analysis import Observed, Options, is_noisy
+from jaxtuples.estimators import Members, is_noisy
+from jaxtuples.numpy._analysis import Observed, Options
 
 REPLICATIONS, AGAIN, LARGEST_CLUSTER = 2000, 5, 6
 LAYOUTS = {  # Blocks, and the units of each in control and treated.

@@ -85,6 +85,28 @@ def take_up(gain: float) -> Trial:
     return trial
 
 
+def waves(rng: np.random.Generator, blocks: int) -> float:
+    """Two waves that `design` assigns with one seed. The second's outcomes are far higher."""
+    x, seed = rng.normal(size=(2, 3 * blocks // 2)), int(rng.integers(2**32))
+    first = jtn.design(x[0], 3, seed=seed)
+    y = x + np.array([[0], [3]]) + rng.exponential(size=x.shape)
+    return jtn.design(x[1], seed=seed, after=first).analyze(y.ravel()).p_value[0]
+
+
+def jointly(outcome: Callable[[np.ndarray], np.ndarray] = np.asarray, **estimand: Any) -> Trial:
+    """A joint test of two effects that are not differences in means."""
+
+    def trial(rng: np.random.Generator, blocks: int) -> float:
+        data = triples(rng, blocks)
+        y = outcome(data["y"] - (data["arm"] > 0) + 4)
+        fit: Any = jtn.analyze(y, data["arm"], data["block"], joint=True, **estimand)
+        if fit.joint[0].p_value is None:
+            raise ValueError("There is no joint test.")
+        return fit.joint[0].p_value
+
+    return trial
+
+
 TRIALS = {
     "Blocks in no order": unordered,
     "`weights`": weighted,
@@ -95,6 +117,10 @@ TRIALS = {
     "`draws`, joint": randomized(True),
     "`draws`, joint, confounded blocks": confounded,
     **{f"`received`, take-up {gain:.0%}": take_up(gain) for gain in (0.1, 0.3, 0.5, 0.6)},
+    "Two waves": waves,
+    "Ratios, joint": jointly(scale="ratio"),
+    "Odds ratios, joint": jointly(lambda y: y > 5, scale="odds_ratio"),
+    "Medians, joint": jointly(quantile=0.5),
 }
 
 
@@ -102,7 +128,7 @@ def size(trial: Trial, blocks: int) -> str:
     """In percent of the experiments that are answered."""
     rng, p_values = np.random.default_rng(0), []
     for _ in range(REPLICATIONS):
-        with contextlib.suppress(ValueError):  # No compliers at all.
+        with contextlib.suppress(ValueError):  # No compliers at all, or no events.
             p_values.append(trial(rng, blocks))
     return f"{100 * np.mean(np.less_equal(p_values, 0.05)):.1f}"
 

@@ -31,6 +31,7 @@ from jaxtuples.estimators._estimands import (
 )
 from jaxtuples.estimators._estimands import Scored as Scored
 from jaxtuples.estimators._estimands import as_means as as_means
+from jaxtuples.estimators._estimands import is_noisy as is_noisy
 from jaxtuples.estimators._formulas import (
     BlockCluster,
     ContrastPairs,

@@ -5,10 +5,9 @@
 
 from jaxtuples.numpy._analysis._analyze import analyze
 from jaxtuples.numpy._analysis._assess import assess
-from jaxtuples.numpy._analysis._cautions import is_noisy
 from jaxtuples.numpy._analysis._options import Options
 from jaxtuples.numpy._analysis._result import Analysis
 from jaxtuples.numpy._analysis._rows import Observed
 from jaxtuples.numpy._analysis._schemes import Schemes
 
-__all__ = ["Analysis", "Observed", "Options", "Schemes", "analyze", "assess", "is_noisy"]
+__all__ = ["Analysis", "Observed", "Options", "Schemes", "analyze", "assess"]

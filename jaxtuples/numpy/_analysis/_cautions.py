@@ -4,11 +4,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from jaxtuples._messages.text import counted, listing
 from jaxtuples.contrasts import Contrast
-from jaxtuples.estimators import Blocked, Estimate
+from jaxtuples.estimators import Blocked, Estimate, is_noisy
 from jaxtuples.numpy._analysis._arms import Arms
 from jaxtuples.numpy._analysis._assess import Assessment
 from jaxtuples.numpy._analysis._effects import Effects
@@ -20,7 +20,6 @@ from jaxtuples.numpy._analysis._rows import Observed, Selection, arrange
 from jaxtuples.numpy._analysis._testing import infer_each
 
 _CLEARLY = 0.01
-_NOISY = 0.1  # The relative error of a mean from which its logarithm is far from normal.
 NO_ERROR = (
     "A standard error is 0, or only rounding error, so its test means nothing. Check that the "
     "outcome varies."
@@ -174,25 +173,6 @@ def about_ties(layout: Layout, case: Case, fitted: Fitted, options: Options) -> 
         "so the estimate stands but its standard error, interval and p do not. Compare the shares "
         f"above that value instead, or {_randomize(options)}."
     ]
-
-
-def is_noisy(
-    amounts: Float[np.ndarray, " rows"],
-    arm: Int[np.ndarray, " rows"],
-    units: Int[np.ndarray, " arms"],
-) -> bool:
-    """Whether the amounts other than 0 vary too much for a ratio, even with arms of one size.
-
-    One large amount moves a difference and its standard error alike, but a logarithm outruns its
-    standard error. Rare events alone do no such harm.
-    """
-    is_event = amounts != 0
-    events = np.bincount(arm, is_event, len(units))
-    totals = np.bincount(arm, amounts, len(units))
-    if not totals.all():  # Such an arm has no events, which other messages say.
-        return False
-    spread = np.mean((amounts * (events / totals)[arm] - 1)[is_event] ** 2)
-    return bool(spread > _NOISY**2 * np.minimum(events, units).min())
 
 
 def about_ratio(layout: Layout, case: Case, selection: Selection, options: Options) -> list[str]:
